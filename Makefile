@@ -2,8 +2,8 @@ GO       ?= go
 FUZZTIME ?= 10s
 VERSION  ?= $(shell tools/version)
 
-LINT_VERSION := v2.15.0
-LINT         ?= $(shell $(GO) env GOCACHE)-tools/golangci-lint-$(LINT_VERSION)/golangci-lint
+LINT_VERSION  := v2.15.0
+GOLANGCI_LINT ?= $(shell $(GO) env GOCACHE)-tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 
 BUILD = CGO_ENABLED=0 $(GO) build -ldflags '-X github.com/vlsd-storage/vlsd/internal/version.stamp=$(VERSION)'
 
@@ -18,13 +18,13 @@ test: ## Run the tests; those that need a missing tool are skipped
 test-long: ## Run the tests, with the long ones
 	VLSD_LONG=1 $(GO) test -timeout 3h ./...
 
-lint: $(LINT) ## Run gofmt, go vet and golangci-lint
+lint: $(GOLANGCI_LINT) ## Run gofmt, go vet and golangci-lint
 	@files=$$(gofmt -l .) && if [ -n "$$files" ]; then echo "run gofmt -w on:" $$files; exit 1; fi
 	$(GO) vet ./...
-	$(LINT) run ./...
+	$(GOLANGCI_LINT) run ./...
 
 # Installed apart, so that its many dependencies stay out of go.mod.
-$(LINT):
+$(GOLANGCI_LINT):
 	CGO_ENABLED=0 GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 fuzz: ## Run each fuzz target for FUZZTIME
