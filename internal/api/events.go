@@ -18,7 +18,7 @@ const (
 
 // An Event is one entry in a node's journal.
 type Event struct {
-	// Seq counts up on each node.
+	// Seq rises on each node, with gaps.
 	Seq      uint64    `json:"seq"`
 	Time     time.Time `json:"time"`
 	Node     string    `json:"node"`

@@ -65,6 +65,9 @@ type Volume struct {
 	// Reason says why the volume is not healthy, where its members do not.
 	Reason   string `json:"reason,omitempty"`
 	ReadOnly bool   `json:"read_only,omitempty"`
+	// Redundancy is how many further disk losses are always survived, through
+	// every level of nesting, or -1 if the present ones are not.
+	Redundancy int `json:"redundancy"`
 	// Clients counts open NBD connections.
 	Clients int `json:"clients"`
 	IO      *IO `json:"io,omitempty"`
@@ -76,11 +79,14 @@ type Volume struct {
 type Node struct {
 	// Type is the YAML type.
 	Type string `json:"type"`
+	Name string `json:"name,omitempty"`
 	// Location is a leaf's path or URI.
 	Location string `json:"location,omitempty"`
 	// Host is the cluster node that opens this subtree, if the YAML names one.
 	Host string `json:"node,omitempty"`
 	Size int64  `json:"size,omitempty"`
+	// Error says why the layer could not be opened.
+	Error string `json:"error,omitempty"`
 	// Member is set on the outermost layer of an array's member.
 	Member *Member `json:"member,omitempty"`
 	Array  *Array  `json:"array,omitempty"`

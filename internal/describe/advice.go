@@ -1,0 +1,94 @@
+package describe
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/vlsd-storage/vlsd/internal/api"
+)
+
+// nearlyFull is the percentage at which a thin disk needs attention.
+const nearlyFull = 90
+
+// A Problem is something wrong, and what to do about it.
+type Problem struct {
+	Severity api.Severity
+	What     string
+	Next     string
+}
+
+// Problems lists what is wrong with v. A volume that is not healthy has at least one.
+func Problems(v api.Volume) []Problem {
+	var out []Problem
+	if v.State != api.Healthy {
+		out = append(out, stateProblem(v))
+	}
+	for n := range v.Graph.All() {
+		if t := n.Thin; t != nil && Percent(t.Used, t.Capacity) >= nearlyFull {
+			out = append(out, Problem{
+				api.Warning, fmt.Sprintf("the backing disk of %s is %d%% full", v.Name, Percent(t.Used, t.Capacity)),
+				"run fstrim on the client, or enlarge the backing disk and run " + Command("grow", v.Name, "max"),
+			})
+		}
+	}
+	if r := Work(v).LastScrub; r != nil && r.Lost > 0 {
+		out = append(out, Problem{
+			api.Critical, fmt.Sprintf("the last scrub of %s could not mend %s", v.Name, Count(r.Lost, "block")),
+			Command("events", v.Name) + " gives the ranges; restore them from a backup, then scrub again",
+		})
+	}
+	return out
+}
+
+func stateProblem(v api.Volume) Problem {
+	p := Problem{Severity: api.Warning, What: fmt.Sprintf("%s is %s", v.Name, v.State)}
+	var lost []string
+	first := "MEMBER"
+	for _, m := range v.Members {
+		// A lost spare, or a disk whose slot a spare has taken, is not the cause.
+		if m.Slot >= 0 && (m.State == api.MemberFailed || m.State == api.MemberMissing || m.State == api.MemberStale) {
+			if lost = append(lost, m.Name+" is "+string(m.State)); len(lost) == 1 {
+				first = m.Name
+			}
+		}
+	}
+	const most = 6
+	if len(lost) > most {
+		lost = append(lost[:most-1], fmt.Sprintf("and %d more", len(lost)-most+1))
+	}
+	if len(lost) > 0 {
+		p.What += ": " + strings.Join(lost, ", ")
+	}
+	if v.Reason != "" {
+		p.What += ": " + v.Reason
+	}
+	if v.State == api.Down || v.Redundancy <= 0 {
+		p.Severity = api.Critical
+	}
+	switch {
+	case v.State == api.Down:
+		p.What = strings.Replace(p.What, v.Name+" is failed", v.Name+" has failed", 1)
+		p.Next = "bring its disks or nodes back; vlsd keeps trying to open it. " + Command("events", v.Name) + " says what happened"
+	case v.State == api.Rebuilding:
+		p.Next = "wait for the rebuild; the volume stays in service"
+	default:
+		p.Next = fmt.Sprintf("if the disk is sound, run %s; otherwise %s",
+			Command("readd", v.Name, first), Command("replace", v.Name, first, "--with", "DISK"))
+	}
+	return p
+}
+
+var plainWord = regexp.MustCompile(`^[\w./:=@%+,-]+$`)
+
+// Command spells a vlsdctl command in backquotes, so that it is safe to paste into a shell.
+func Command(words ...string) string {
+	s := "`vlsdctl"
+	for _, w := range words {
+		if !plainWord.MatchString(w) {
+			w = "'" + strings.NewReplacer("'", `'\''`).Replace(w) + "'"
+		}
+		s += " " + w
+	}
+	return s + "`"
+}

@@ -1,0 +1,146 @@
+package describe
+
+import (
+	"cmp"
+
+	"github.com/vlsd-storage/vlsd/internal/api"
+)
+
+// A Stack is a run of layers that each wrap only the next, shown as one row of a tree.
+type Stack struct {
+	Name string
+	// State is the member's, or an array's own if that says more. It may be empty.
+	State string
+	// Layers are types, outermost first.
+	Layers   []string
+	Size     int64
+	Host     string
+	Location string
+	Notes    []string
+	Children []Stack
+}
+
+// Tree folds the graph of v, which must have one, into rows.
+func Tree(v api.Volume) Stack {
+	s := stack(v.Graph)
+	s.Name, s.State = v.Name, string(v.State)
+	return s
+}
+
+func stack(n *api.Node) Stack {
+	s := Stack{Name: n.Name, Size: n.Size}
+	reason := ""
+	if m := n.Member; m != nil {
+		s.Name, s.State, s.Notes, reason = m.Name, string(m.State), memberNotes(m), m.Reason
+	}
+	for {
+		s.Layers = append(s.Layers, n.Type)
+		s.Host, s.Location = cmp.Or(n.Host, s.Host), cmp.Or(n.Location, s.Location)
+		if n.Error != "" && reason == "" {
+			reason = n.Error
+			s.Notes = append(s.Notes, reason)
+		}
+		if n.Array != nil || len(n.Children) != 1 {
+			break
+		}
+		n = &n.Children[0]
+	}
+	if a := n.Array; a != nil && a.State != api.Healthy && s.State == string(api.MemberActive) {
+		s.State = string(a.State)
+	}
+	for i := range n.Children {
+		s.Children = append(s.Children, stack(&n.Children[i]))
+	}
+	return s
+}
+
+func memberNotes(m *api.Member) []string {
+	var notes []string
+	if m.Reason != "" {
+		notes = append(notes, m.Reason)
+	}
+	if m.Replaces != "" {
+		notes = append(notes, "replaces "+m.Replaces)
+	}
+	if m.Slow {
+		notes = append(notes, "slow")
+	}
+	return append(notes, Errors(m.Counters)...)
+}
+
+// A Gauge is a part of a whole: space in use, or work done.
+type Gauge struct {
+	Label       string
+	Part, Whole int64
+}
+
+// Percent is the part, rounded down.
+func (g Gauge) Percent() int { return Percent(g.Part, g.Whole) }
+
+func (g Gauge) String() string { return Share(g.Part, g.Whole) }
+
+// Gauges lists the space that v uses and the work that runs on it.
+func Gauges(v api.Volume) []Gauge {
+	var out []Gauge
+	outermost := true
+	for n := range v.Graph.All() {
+		if n.Thin != nil {
+			label := "thin"
+			if !outermost {
+				label += " " + n.Name
+			}
+			out = append(out, Gauge{label, n.Thin.Used, n.Thin.Capacity})
+		} else if n.Array != nil && outermost {
+			out = append(out, Gauge{"used", n.Array.Used, n.Size})
+		}
+		outermost = outermost && n.Thin == nil && n.Array == nil
+	}
+	w := Work(v)
+	if w.Rebuild != nil {
+		out = append(out, Gauge{"rebuild", w.Rebuild.Done, w.Rebuild.Total})
+	}
+	if w.Scrub != nil {
+		out = append(out, Gauge{"scrub", w.Scrub.Done, w.Scrub.Total})
+	}
+	return out
+}
+
+// Jobs is the background work of all the arrays in a volume. A nil field means none.
+type Jobs struct {
+	Rebuild, Scrub *api.Progress
+	LastScrub      *api.ScrubReport
+}
+
+// Work sums the jobs of v's arrays.
+func Work(v api.Volume) Jobs {
+	var j Jobs
+	for n := range v.Graph.All() {
+		if a := n.Array; a != nil {
+			j.Rebuild = addProgress(j.Rebuild, a.Rebuild)
+			j.Scrub = addProgress(j.Scrub, a.Scrub)
+			j.LastScrub = addReports(j.LastScrub, a.LastScrub)
+		}
+	}
+	return j
+}
+
+func addProgress(a, b *api.Progress) *api.Progress {
+	if a == nil || b == nil {
+		return cmp.Or(a, b)
+	}
+	return &api.Progress{Done: a.Done + b.Done, Total: a.Total + b.Total}
+}
+
+func addReports(a, b *api.ScrubReport) *api.ScrubReport {
+	if a == nil || b == nil {
+		return cmp.Or(a, b)
+	}
+	sum := api.ScrubReport{
+		Finished: a.Finished, Checked: a.Checked + b.Checked, Found: a.Found + b.Found,
+		Mended: a.Mended + b.Mended, Guessed: a.Guessed + b.Guessed, Lost: a.Lost + b.Lost,
+	}
+	if b.Finished.After(a.Finished) {
+		sum.Finished = b.Finished
+	}
+	return &sum
+}
