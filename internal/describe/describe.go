@@ -126,3 +126,11 @@ func Scrub(r api.ScrubReport) string {
 
 // Time formats t in the local zone.
 func Time(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+// Subject names a member within its volume, or the volume alone.
+func Subject(volume, member string) string {
+	if volume == "" || member == "" {
+		return volume + member
+	}
+	return volume + "/" + member
+}

@@ -2,6 +2,7 @@ package describe
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/vlsd-storage/vlsd/internal/api"
 )
@@ -18,6 +19,14 @@ type Stack struct {
 	Location string
 	Notes    []string
 	Children []Stack
+}
+
+// Where joins the node and the location.
+func (s Stack) Where() string {
+	if s.Host == "" {
+		return s.Location
+	}
+	return strings.TrimSpace("[" + s.Host + "] " + s.Location)
 }
 
 // Tree folds the graph of v, which must have one, into rows.
