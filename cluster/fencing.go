@@ -1,0 +1,5 @@
+//go:build !vlsd_unfenced
+
+package cluster
+
+const fencing = true
