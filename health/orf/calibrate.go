@@ -1,0 +1,67 @@
+package orf
+
+import (
+	"cmp"
+	"iter"
+	"math"
+	"slices"
+
+	"github.com/vlsd-storage/vlsd/health/internal/forest"
+)
+
+const (
+	// settledDays is how long a drive must have been watched to count as healthy in
+	// Calibrate. Newer ones have had little chance to alarm, and would lower the threshold.
+	settledDays = 60
+	maxPeaks    = 1 << 16
+)
+
+// calibration is the alarm's threshold and what it rests on.
+type calibration struct {
+	threshold float32
+	basis     int // the healthy drives behind threshold
+	// peaks are the worst days of the riskiest of the healthy drives seen in
+	// training. They let the threshold follow the forest as it changes.
+	peaks   []forest.Sample
+	healthy int
+}
+
+// enoughHealthy is the number of drives among which two false alarms are allowed.
+func (m *Model) enoughHealthy() int { return int(2 / max(m.cfg.FalseAlarms, 1e-4)) }
+
+// Calibrate sets the threshold so that Config.FalseAlarms of the healthy drives
+// have ever been above it: those given, and those that the model was trained on.
+// While they are too few to tell, the threshold stays as it is.
+func (m *Model) Calibrate(drives iter.Seq[*Drive]) {
+	peaks := worstDays(drives, settledDays)
+	healthy := m.alarm.healthy + len(peaks)
+	if m.own > 0 && healthy >= max(m.enoughHealthy(), m.alarm.basis/2) {
+		m.setThreshold(append(peaks, m.alarm.peaks...), healthy)
+	}
+}
+
+func worstDays(drives iter.Seq[*Drive], days int32) (peaks []forest.Sample) {
+	for d := range drives {
+		if !d.failed && d.healthyDays >= days {
+			peaks = append(peaks, forest.Sample{X: d.worst, Group: d.group})
+		}
+	}
+	return peaks
+}
+
+// setThreshold sorts peaks, riskiest first, leaving each one's risk in its Weight.
+func (m *Model) setThreshold(peaks []forest.Sample, healthy int) {
+	if len(peaks) == 0 {
+		return
+	}
+	for i, p := range peaks {
+		peaks[i].Weight = m.forest.ScoreUnseen(p.X, p.Group)
+	}
+	slices.SortFunc(peaks, func(a, b forest.Sample) int {
+		return cmp.Or(cmp.Compare(b.Weight, a.Weight), cmp.Compare(a.Group, b.Group))
+	})
+	// One standard error short, so that the rate holds on other drives too.
+	expected := m.cfg.FalseAlarms * float64(healthy)
+	allowed := max(0, int(expected-math.Sqrt(expected)))
+	m.alarm.threshold, m.alarm.basis = peaks[min(allowed, len(peaks)-1)].Weight, healthy
+}
