@@ -17,7 +17,7 @@ func newIOSeries(of string, labels ...string) ioSeries {
 	}
 }
 
-// Every name here is kept for good, and is listed in docs/monitoring.md.
+// Every name here is kept for good, and is listed in docs/operations.md.
 var (
 	buildInfo = desc("build_info", "Always 1; the label gives vlsd's version.", "version")
 	sourceUp  = desc("scrape_success", "1 if this part of vlsd answered the scrape.", "source")
