@@ -7,7 +7,7 @@ GOLANGCI_LINT ?= $(shell $(GO) env GOCACHE)-tools/golangci-lint-$(LINT_VERSION)/
 
 BUILD = CGO_ENABLED=0 $(GO) build -ldflags '-X github.com/vlsd-storage/vlsd/internal/version.stamp=$(VERSION)'
 
-.PHONY: build test test-long lint fuzz clean help
+.PHONY: build test test-long lint fuzz bench clean help
 
 build: ## Build bin/vlsd and bin/vlsdctl
 	$(BUILD) -o bin/ ./cmd/...
@@ -32,6 +32,9 @@ fuzz: ## Run each fuzz target for FUZZTIME
 		echo "$$file $$name"; \
 		$(GO) test -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) $$(dirname $$file); \
 	done
+
+bench: build ## Measure vlsd beside its peers, as root; for the flags, ARGS=-h
+	$(GO) run ./tools/bench $(ARGS)
 
 clean: ## Remove bin/ and dist/; the data of make run stays
 	rm -rf bin dist
