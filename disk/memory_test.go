@@ -1,12 +1,14 @@
 package disk_test
 
 import (
+	"context"
 	"math"
 	"slices"
 	"testing"
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/disk/disktest"
+	"github.com/vlsd-storage/vlsd/internal/testenv"
 )
 
 func must(t testing.TB, err error) {
@@ -43,4 +45,13 @@ func TestMemoryExtentsAreExact(t *testing.T) {
 	wantExtents(t, d, hole(4096), data(4096), hole(1<<40-8192), data(1<<50), hole(size-1<<50-1<<40-4095), data(4095))
 	must(t, d.Zero(ctx, 5000, size-5000, 0))
 	wantExtents(t, d, hole(size))
+}
+
+func TestExampleLayerConforms(t *testing.T) {
+	over := func(d disk.Disk) disk.Disk { return partition{d, 1 << 20, 2 << 20} }
+	disktest.Run(t, func(*testing.T) disk.Disk { return over(disk.NewMemory(4 << 20)) })
+	disktest.Crash(t, testenv.Seed(t), disktest.Layer{
+		Sizes:  []int64{4 << 20},
+		Create: func(_ context.Context, d []disk.Disk) (disk.Disk, error) { return over(d[0]), nil },
+	})
 }

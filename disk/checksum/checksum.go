@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/blank"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 	"github.com/vlsd-storage/vlsd/internal/rangelock"
 )
@@ -155,7 +156,7 @@ func (d *Disk) patch(ctx context.Context, p []byte, off int64, keep bool) error 
 		if err := d.insist(ctx, buf, first); err != nil {
 			return err
 		}
-		if copy(buf[off%blockSize:], p); !keep && isZero(buf) {
+		if copy(buf[off%blockSize:], p); !keep && blank.Bytes(buf) {
 			return d.zeroBlocks(ctx, first, first+1, 0)
 		}
 		return d.writeBlocks(ctx, buf, first)
@@ -262,7 +263,8 @@ func (d *Disk) Close() error {
 	if d.log != nil {
 		_ = d.checkpoint(ctx, true) // otherwise the next Open replays the log
 		err = d.log.failure()
-	} else if d.pages.pending() || d.headerStale.Load() {
+	}
+	if err == nil && (d.pages.pending() || d.headerStale.Load()) {
 		if err = d.sync(ctx); errors.Is(err, disk.ErrAborted) {
 			err = nil
 		}
@@ -277,10 +279,3 @@ func (d *Disk) Close() error {
 func blocksFor(n int64) int64 { return (n + blockSize - 1) / blockSize }
 
 func block(p []byte, i int) []byte { return p[i*blockSize : (i+1)*blockSize] }
-
-func isZero(p []byte) bool {
-	for len(p) > blockSize && bytes.Equal(p[:blockSize], zeroBlock[:]) {
-		p = p[blockSize:]
-	}
-	return len(p) <= blockSize && bytes.Equal(p, zeroBlock[:len(p)])
-}

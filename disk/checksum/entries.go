@@ -3,6 +3,7 @@ package checksum
 import (
 	"context"
 
+	"github.com/vlsd-storage/vlsd/internal/blank"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 )
 
@@ -135,7 +136,7 @@ func (d *Disk) rewritePage(ctx context.Context, page int64, create bool, at int,
 	buf, base := bufpool.Get(blockSize), page*d.layout.perPage
 	defer bufpool.Put(buf)
 	off := d.layout.entryAt(base)
-	unused, err := readUntil(ctx, d.meta, buf, off, isZero)
+	unused, err := readUntil(ctx, d.meta, buf, off, blank.Bytes)
 	if damaged(err) {
 		err = d.salvagePage(ctx, buf, page, unmarked)
 	}
@@ -176,7 +177,7 @@ func (d *Disk) salvagePage(ctx context.Context, buf []byte, page int64, unmarked
 		for i := range sectorSize / d.sums.size {
 			// A blank mark is a safe guess only where the block is then checked for zeros.
 			number, entry := first+int64(i), d.sums.at(part, i)
-			if isZero(entry) && (!unmarked || number >= d.cleared.Load()) {
+			if blank.Bytes(entry) && (!unmarked || number >= d.cleared.Load()) {
 				d.sums.poison(entry, number)
 			}
 		}

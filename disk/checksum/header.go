@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/blank"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 )
 
@@ -97,7 +98,7 @@ func readHeader(ctx context.Context, d disk.Disk) (best *header, agree bool, err
 	var unreadable error
 	p := make([]byte, headerSize)
 	for second, at := false, int64(0); ; second = true {
-		ok, err := readUntil(ctx, d, p, at, func(p []byte) bool { return sealed(p) || isZero(p) })
+		ok, err := readUntil(ctx, d, p, at, func(p []byte) bool { return sealed(p) || blank.Bytes(p) })
 		switch {
 		case damaged(err):
 			unreadable = fmt.Errorf("read the checksum header: %w", err)
@@ -131,31 +132,10 @@ func readHeader(ctx context.Context, d disk.Disk) (best *header, agree bool, err
 	return nil, false, explainNoHeader(ctx, d)
 }
 
-// explainNoHeader returns ErrBlank, ErrForeign or the error that kept it from
-// telling. It looks at the last MiB, and at the first few that are not holes.
+// explainNoHeader returns ErrBlank, ErrForeign or the error that kept it from telling.
 func explainNoHeader(ctx context.Context, d disk.Disk) error {
-	const mib, step = 1 << 20, 64 << 10
-	buf := bufpool.Get(step)
-	defer bufpool.Put(buf)
-	size := d.Size()
-	for _, off := range []int64{0, max(size-mib, 0)} {
-		for budget := 2 * mib / step; off < size && budget > 0; {
-			list, err := d.Extents(ctx, off, size-off)
-			if err != nil {
-				return err
-			}
-			for _, e := range list {
-				end := off + e.Length
-				for ; !e.Hole && off < end && budget > 0; off, budget = off+step, budget-1 {
-					if zero, err := readUntil(ctx, d, buf[:min(step, end-off)], off, isZero); err != nil {
-						return err
-					} else if !zero {
-						return fmt.Errorf("no checksum header, but data near offset %d: %w", off, disk.ErrForeign)
-					}
-				}
-				off = end
-			}
-		}
+	if err := blank.Check(ctx, expectZeros{d}); err != nil {
+		return err
 	}
 	return disk.ErrBlank
 }

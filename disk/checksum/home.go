@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/blank"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 )
 
@@ -66,7 +67,7 @@ func (d *Disk) verify(entry []byte, number int64, data []byte) bool {
 	if number >= d.cleared.Load() {
 		clear(data)
 	}
-	return isZero(data)
+	return blank.Bytes(data)
 }
 
 // writeHome writes blocks within one page, and then their sums.
@@ -94,7 +95,7 @@ func (d *Disk) keepLanded(ctx context.Context, p, sums []byte, first int64) {
 		landed, err := readUntil(ctx, d.data, got, d.layout.dataAt(number), func(got []byte) bool {
 			return bytes.Equal(got, block(p, i))
 		})
-		if landed && isZero(got) { // perhaps still a hole, which its entry must not deny
+		if landed && blank.Bytes(got) { // perhaps still a hole, which its entry must not deny
 			d.sums.blank(d.sums.at(sums, i), number)
 		}
 		if landed {
@@ -165,8 +166,8 @@ func (d *Disk) reserve(ctx context.Context, first, end int64, flags disk.ZeroFla
 		if _, err := d.preparePage(ctx, at/d.layout.perPage, true); err != nil {
 			return false, err
 		}
-		n, blank, err := d.blankRun(ctx, at, end)
-		if err == nil && !blank {
+		n, empty, err := d.blankRun(ctx, at, end)
+		if err == nil && !empty {
 			err = take(first, at)
 			first, allBlank = at+n, false
 		}
@@ -195,7 +196,7 @@ func (d *Disk) unusedRun(ctx context.Context, first, end int64) (int64, error) {
 }
 
 // blankRun returns the length of a run of blocks from first that are all blank, or all not.
-func (d *Disk) blankRun(ctx context.Context, first, end int64) (n int64, blank bool, err error) {
+func (d *Disk) blankRun(ctx context.Context, first, end int64) (n int64, empty bool, err error) {
 	if n, err = d.unusedRun(ctx, first, end); n > 0 || err != nil {
 		return n, true, err
 	}
@@ -205,9 +206,9 @@ func (d *Disk) blankRun(ctx context.Context, first, end int64) (n int64, blank b
 	if err := d.getEntries(ctx, entries, first); err != nil {
 		return 0, false, err
 	}
-	blank = d.sums.isBlank(d.sums.at(entries, 0), first)
-	for n < limit && d.sums.isBlank(d.sums.at(entries, int(n)), first+n) == blank {
+	empty = d.sums.isBlank(d.sums.at(entries, 0), first)
+	for n < limit && d.sums.isBlank(d.sums.at(entries, int(n)), first+n) == empty {
 		n++
 	}
-	return n, blank, nil
+	return n, empty, nil
 }

@@ -154,32 +154,43 @@ func newHeader(d disk.Disk, o Options) (*header, error) {
 	return h, nil
 }
 
+// newestHeader returns the newest header on a layer's disks, and whether all the copies agree.
+func newestHeader(ctx context.Context, data, attributes disk.Disk) (*header, bool, error) {
+	h, agree, err := readHeader(ctx, data)
+	if err != nil {
+		return nil, false, err
+	}
+	if h.Role != 0 {
+		return nil, false, fmt.Errorf("the disk holds a checksum layer's attributes, not its data: %w", disk.ErrForeign)
+	}
+	switch {
+	case h.separate() && attributes == nil:
+		err = errors.New("the checksum layer was made with a separate disk of attributes, and none is given")
+	case !h.separate() && attributes != nil:
+		err = errors.New("the checksum layer was made without a separate disk of attributes")
+	case h.separate():
+		other, alike, readErr := readHeader(ctx, attributes)
+		if errors.Is(readErr, disk.ErrBlank) || readErr == nil && (other.ID != h.ID || other.Role != 1) {
+			err = fmt.Errorf("the disk of attributes is blank, or is not this checksum layer's: %w", disk.ErrForeign)
+		} else if readErr != nil {
+			return nil, false, fmt.Errorf("the disk of attributes: %w", readErr)
+		} else if agree = agree && alike && other.Generation == h.Generation; other.Generation > h.Generation {
+			h = other
+		}
+	}
+	if h.State == stateCreating {
+		err = disk.ErrBlank
+	}
+	return h, agree, err
+}
+
 // Open opens the layer on d, and writes nothing. It gives disk.ErrBlank,
 // disk.ErrForeign or disk.ErrVersion if there is no layer that it can use. The
 // layer owns its disks only on success.
 func Open(ctx context.Context, d disk.Disk, o Options) (*Disk, error) {
-	h, agree, err := readHeader(ctx, d)
-	switch {
-	case err != nil:
+	h, agree, err := newestHeader(ctx, d, o.Attributes)
+	if err != nil {
 		return nil, err
-	case h.Role != 0:
-		return nil, fmt.Errorf("the disk holds a checksum layer's attributes, not its data: %w", disk.ErrForeign)
-	case h.State == stateCreating:
-		return nil, disk.ErrBlank
-	case h.separate() && o.Attributes == nil:
-		return nil, errors.New("the checksum layer was made with a separate disk of attributes, and none is given")
-	case !h.separate() && o.Attributes != nil:
-		return nil, errors.New("the checksum layer was made without a separate disk of attributes")
-	case h.separate():
-		other, alike, err := readHeader(ctx, o.Attributes)
-		if errors.Is(err, disk.ErrBlank) || err == nil && (other.ID != h.ID || other.Role != 1) {
-			return nil, fmt.Errorf("the disk of attributes is blank, or is not this checksum layer's: %w", disk.ErrForeign)
-		} else if err != nil {
-			return nil, fmt.Errorf("the disk of attributes: %w", err)
-		}
-		if agree = agree && alike && other.Generation == h.Generation; other.Generation > h.Generation {
-			h = other
-		}
 	}
 	below := o.disks(d)
 	c := newDisk(h, below, o.Verify)

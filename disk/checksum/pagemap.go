@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 
+	"github.com/vlsd-storage/vlsd/internal/blank"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 	"github.com/vlsd-storage/vlsd/internal/rangelock"
 )
@@ -114,7 +115,7 @@ func (d *Disk) unmarkedRun(ctx context.Context, page, limit int64, use sheetUse)
 			return 0, err
 		}
 		if s = m.sheets[key]; s == nil || s.lost {
-			if s = loaded; use != scanSheet || copies < 2 || !isZero(s.known[:]) {
+			if s = loaded; use != scanSheet || copies < 2 || !blank.Bytes(s.known[:]) {
 				m.sheets[key] = s
 			}
 			if copies == 1 {
@@ -126,7 +127,7 @@ func (d *Disk) unmarkedRun(ctx context.Context, page, limit int64, use sheetUse)
 		return 0, nil
 	}
 	n, limit := int64(1), min(limit, s.end-page)
-	if isZero(s.known[:]) {
+	if blank.Bytes(s.known[:]) {
 		return limit, nil
 	}
 	for n < limit && !s.known.has(page+n-key) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/blank"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 )
 
@@ -70,6 +71,14 @@ func readUntil(ctx context.Context, d disk.Disk, p []byte, off int64, good func(
 		err = readSteady(ctx, d, p, off)
 	}
 	return err == nil && good(p), err
+}
+
+// expectZeros does not let flipped bits pass for data.
+type expectZeros struct{ disk.Disk }
+
+func (z expectZeros) Read(ctx context.Context, p []byte, off int64) error {
+	_, err := readUntil(ctx, z.Disk, p, off, blank.Bytes)
+	return err
 }
 
 // verified reads back each write, and writes again the sectors that differ.

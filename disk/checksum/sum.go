@@ -5,6 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"hash/crc32"
+
+	"github.com/vlsd-storage/vlsd/internal/blank"
 )
 
 var (
@@ -54,9 +56,9 @@ func (s *summer) sum(entry []byte, number int64, data []byte) {
 		h.Sum(entry[:0])
 		return
 	}
-	crc, blank := s.crc(number, data), s.blankWord(number)
-	if crc == 0 || crc == blank {
-		crc = blank ^ 0x5a5a5a5a
+	crc, mark := s.crc(number, data), s.blankWord(number)
+	if crc == 0 || crc == mark {
+		crc = mark ^ 0x5a5a5a5a
 	}
 	le.PutUint32(entry, crc)
 }
@@ -91,7 +93,7 @@ func (s *summer) isBlank(entry []byte, number int64) bool {
 // fillBlanks turns the all-zero entries of a list into blank marks, and counts them.
 func (s *summer) fillBlanks(entries []byte, first int64) (filled int) {
 	for i := range len(entries) / s.size {
-		if entry := s.at(entries, i); le.Uint32(entry) == 0 && isZero(entry[4:]) {
+		if entry := s.at(entries, i); le.Uint32(entry) == 0 && blank.Bytes(entry[4:]) {
 			s.blank(entry, first+int64(i))
 			filled++
 		}
