@@ -4,9 +4,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
@@ -54,6 +58,33 @@ func TestNoSpaceBeneath(t *testing.T) {
 	backing.write = nil
 	put(t, d, 2, 2*mib, BlockSize)
 	expect(t, reopen(t, backing), 2, 2*mib, BlockSize)
+}
+
+// The real thing: a sparse file on a file system that runs out of room.
+func TestFullFileSystem(t *testing.T) {
+	testenv.Root(t)
+	ctx, dir := t.Context(), t.TempDir()
+	if err := unix.Mount("vlsd-test", dir, "tmpfs", 0, "size=2m"); err != nil {
+		testenv.Skip(t, "cannot mount a tmpfs: "+err.Error())
+	}
+	defer func() { must(t, unix.Unmount(dir, unix.MNT_DETACH)) }()
+	file, err := disk.OpenFile(dir+"/thin.img", disk.FileOptions{Create: true, Size: 64 * mib})
+	must(t, err)
+	defer file.Close()
+
+	d := create(t, file, 1<<40)
+	put(t, d, 1, 0, mib)
+	wantErr(t, d.Write(ctx, filled(2, 2*mib), 1<<30), disk.ErrNoSpace)
+	for i, d := range []*Disk{d, reopen(t, file)} {
+		wantErr(t, d.Write(ctx, []byte{2}, 1<<35), disk.ErrNoSpace)
+		put(t, d, byte(3+i), 0, mib/2)
+		must(t, d.Flush(ctx))
+		expect(t, d, 1, mib/2, mib/2)
+	}
+	d = reopen(t, file)
+	must(t, d.Zero(ctx, 1<<30, 2*mib, 0))
+	put(t, d, 5, 1<<36, mib/2)
+	wantExtents(t, reopen(t, file), mib, -(1<<35 - mib), BlockSize, -(1<<35 - BlockSize), mib/2, -(1<<40 - 1<<36 - mib/2))
 }
 
 func TestTrimThatCannotBeStoredFails(t *testing.T) {
@@ -167,6 +198,38 @@ func TestStalledLogBlocksOnlyWhatDependsOnIt(t *testing.T) {
 	wantErr(t, <-done, disk.ErrAborted)
 	close(g.opened)
 	must(t, <-done)
+}
+
+// Each read beneath, but the first, ends only once several are under way.
+func TestFragmentsOfASlowDiskAreReadTogether(t *testing.T) {
+	backing := &hooked{Disk: disk.NewMemory(MinBacking)}
+	d := create(t, backing, mib)
+	const blocks = 8
+	for i := int64(blocks - 1); i >= 0; i-- {
+		put(t, d, 1, i*BlockSize, BlockSize)
+	}
+	bad := []int64{locate(t, d, 2*BlockSize).block * BlockSize, locate(t, d, 3*BlockSize).block * BlockSize}
+	var calls atomic.Int64
+	together := make(chan struct{})
+	backing.read = func(_ context.Context, off, n int64) error {
+		switch calls.Add(1) {
+		case 1:
+			time.Sleep(2 * slowCall)
+			return nil
+		case blocks:
+			close(together)
+		}
+		select {
+		case <-together:
+		case <-time.After(time.Minute):
+			return disk.ErrAborted
+		}
+		if slices.Contains(bad, off) {
+			return &disk.Error{Class: disk.ErrMedium, Off: off, Len: n}
+		}
+		return nil
+	}
+	wantDamage(t, d, disk.ErrMedium, 0, blocks*BlockSize, 2*BlockSize, 2*BlockSize)
 }
 
 func wantDamage(t *testing.T, d *Disk, class error, readOff, readLen, off, n int64) {

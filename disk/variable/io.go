@@ -10,135 +10,21 @@ import (
 // maxExtentSteps bounds the work of one call to Extents.
 const maxExtentSteps = 4096
 
-// A run is the leading part of a request that is all hole, or all consecutive
-// on the backing disk. A mapped run holds its blocks against reuse until release.
-type run struct {
-	off, n int64
-	at     int64 // on the backing disk; 0 for a hole
-	era    int
-}
-
-// acquire returns the first run of n bytes at off. To write, it maps holes, and
-// sees that the mapping is in the log. With an error comes the run that it affects.
-func (d *Disk) acquire(ctx context.Context, off, n int64, write bool) (run, error) {
-	vb, skip := off/BlockSize, off%BlockSize
-	limit := blocksIn(skip + n)
-
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	s, err := d.find(ctx, vb, limit)
-	for err == nil && write && s.block == 0 {
-		if err = d.allocate(ctx, s); err == nil {
-			s, err = d.find(ctx, vb, limit)
-		}
-	}
-	r := run{off: off, n: min(n, s.count*BlockSize-skip), era: d.era}
-	if err != nil || s.block == 0 {
-		return r, within(err, r.off, r.n)
-	}
-	r.at = s.block*BlockSize + skip
-	d.holders[r.era]++
-	if write {
-		if err := d.commit(ctx, s.node.changed); err != nil {
-			d.letGo(r)
-			return r, within(err, r.off, r.n)
-		}
-	}
-	return r, nil
-}
-
-// release ends the use of a mapped run, and puts the backing disk's error for it
-// in our addresses.
-func (d *Disk) release(r run, err error) error {
-	d.mu.Lock()
-	d.letGo(r)
-	d.mu.Unlock()
-	if e, ok := errors.AsType[*disk.Error](err); ok {
-		lo, hi := max(e.Off, r.at), min(e.Off+e.Len, r.at+r.n)
-		if lo >= hi {
-			return within(err, r.off, r.n)
-		}
-		return &disk.Error{Class: e.Class, Off: r.off + lo - r.at, Len: hi - lo, Cause: e.Cause}
-	}
-	return err
-}
-
-func (d *Disk) letGo(r run) {
-	if d.holders[r.era]--; d.holders[r.era] == 0 && r.era != d.era {
-		d.broadcast()
-	}
-}
-
-// within blames n bytes at off for an error that names a range of the backing disk.
-func within(err error, off, n int64) error {
-	if e, ok := errors.AsType[*disk.Error](err); ok {
-		return &disk.Error{Class: e.Class, Off: off, Len: n, Cause: err}
-	}
-	return err
-}
-
 // Read implements [disk.Disk]. A damaged node fails only the range beneath it.
 func (d *Disk) Read(ctx context.Context, p []byte, off int64) error {
 	if err := disk.Check(ctx, off, int64(len(p)), d.Size()); err != nil {
 		return err
 	}
-	var bad *disk.Error
-	for len(p) > 0 {
-		r, err := d.acquire(ctx, off, int64(len(p)), false)
-		switch {
-		case err != nil:
-		case r.at == 0:
-			clear(p[:r.n])
-		default:
-			err = d.release(r, d.backing.Read(ctx, p[:r.n], r.at))
-		}
-		if err != nil {
-			e, ok := errors.AsType[*disk.Error](err)
-			switch {
-			case !ok || !isDamage(err):
-				return err
-			case bad == nil:
-				bad = e
-			default:
-				bad.Len = e.Off + e.Len - bad.Off
-			}
-		}
-		p, off = p[r.n:], off+r.n
-	}
-	if bad != nil {
-		return bad
-	}
-	return nil
+	return d.serve(ctx, request{kind: reading, p: p, off: off, n: int64(len(p))})
 }
 
 // Write implements [disk.Disk]. It gives [disk.ErrNoSpace] if it needs a block
 // and none is free.
 func (d *Disk) Write(ctx context.Context, p []byte, off int64) error {
-	return d.fill(ctx, off, int64(len(p)), func(r run) error {
-		return d.backing.Write(ctx, p[r.off-off:][:r.n], r.at)
-	})
-}
-
-// fill maps n bytes at off, and calls store for each run.
-func (d *Disk) fill(ctx context.Context, off, n int64, store func(run) error) error {
-	if err := d.checkWrite(ctx, off, n); err != nil {
+	if err := d.checkWrite(ctx, off, int64(len(p))); err != nil {
 		return err
 	}
-	for n > 0 {
-		r, err := d.acquire(ctx, off, n, true)
-		if err == nil {
-			err = d.release(r, store(r))
-		}
-		if err != nil {
-			// The rest is unwritten too, and a retry goes by this range.
-			if e, ok := errors.AsType[*disk.Error](err); ok && r.n < n {
-				e.Len = off + n - e.Off
-			}
-			return err
-		}
-		off, n = off+r.n, n-r.n
-	}
-	return nil
+	return d.serve(ctx, request{kind: writing, p: p, off: off, n: int64(len(p))})
 }
 
 func (d *Disk) checkWrite(ctx context.Context, off, n int64) error {
@@ -167,7 +53,7 @@ func (d *Disk) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) err
 	case n > d.Usage().Capacity:
 		return errFull // before it has used up the disk in trying
 	}
-	return d.fill(ctx, off, n, func(r run) error { return d.backing.Zero(ctx, r.at, r.n, flags) })
+	return d.serve(ctx, request{kind: reserving, off: off, n: n})
 }
 
 func (d *Disk) trim(ctx context.Context, off, end int64) error {
