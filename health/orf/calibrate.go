@@ -35,7 +35,9 @@ func (m *Model) enoughHealthy() int { return int(2 / max(m.cfg.FalseAlarms, 1e-4
 func (m *Model) Calibrate(drives iter.Seq[*Drive]) {
 	peaks := worstDays(drives, settledDays)
 	healthy := m.alarm.healthy + len(peaks)
-	if m.own > 0 && healthy >= max(m.enoughHealthy(), m.alarm.basis/2) {
+	// A few hundred drives shouldn't overrule thousands, unless the trees are now theirs too.
+	better := healthy >= m.alarm.basis/2 || m.remembered >= enoughFailures
+	if m.own > 0 && healthy >= m.enoughHealthy() && better {
 		m.setThreshold(append(peaks, m.alarm.peaks...), healthy)
 	}
 }

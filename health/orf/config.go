@@ -58,8 +58,8 @@ func Default() Config {
 		Attrs: attrs(
 			[]uint8{5, 9, 10, 183, 184, 187, 188, 189, 193, 194, 196, 197, 198, 199},
 			[]uint8{1, 3, 5, 7, 187}, counters...),
-		Trees: 100, MaxDepth: 8, LambdaP: 1, LambdaN: 0.01,
-		Tests: 12, MinSamples: 200, MinLeaf: 15, MinAge: 2000, MaxOOBError: 0.47,
+		Trees: 100, MaxDepth: 10, LambdaP: 1, LambdaN: 0.02,
+		Tests: 20, MinSamples: 200, MinLeaf: 15, MinAge: 2000, MaxOOBError: 0.47,
 		DriveShare: 0.6, Trends: true, Focus: true, Replay: true, Latch: true,
 	}
 }

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	_ "embed" // for the starter model
 	"regexp"
+	"slices"
 	"strings"
 
+	"github.com/vlsd-storage/vlsd/health"
 	"github.com/vlsd-storage/vlsd/health/internal/forest"
 	"github.com/vlsd-storage/vlsd/health/internal/wire"
 )
@@ -15,6 +17,9 @@ type Set []*Model
 
 //go:embed starter.orf
 var starter []byte
+
+// With VLSD_TEST_DATA naming the folder of Backblaze's rows, this rebuilds the starter.
+//go:generate go run ../../cmd/vlsdctl health train --compact --model starter.orf $VLSD_TEST_DATA/smart-daily/st4000dm000-2018.csv.gz $VLSD_TEST_DATA/smart-daily/st3000dm001-2013.csv.gz
 
 // Starter returns a fresh copy of the built-in models, which were trained on
 // Backblaze's Drive Stats for the ST4000DM000 and the ST3000DM001.
@@ -41,6 +46,11 @@ func (s Set) For(driveModel string) (best *Model, exact bool) {
 		}
 	}
 	return best, false
+}
+
+// Tracks reports whether any of the models uses a.
+func (s Set) Tracks(a health.Attr) bool {
+	return slices.ContainsFunc(s, func(m *Model) bool { return m.cfg.Uses(a) })
 }
 
 // CopyFor returns an independent copy of m that serves the given drive model. If

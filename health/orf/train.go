@@ -20,6 +20,9 @@ type Source interface {
 	Replay(fn func(*health.Sample) error) error
 }
 
+// ErrNothingToLearn means that no drive model has both failed and healthy drives.
+var ErrNothingToLearn = errors.New("nothing to learn from")
+
 // Untrained says why a drive model got no model.
 type Untrained struct {
 	DriveModel string `json:"model"`
@@ -118,6 +121,7 @@ func (c *class) pass(fn func(*trainee, *Drive, *health.Sample)) error {
 // study makes one pass in date order, and drops the models that it leaves with nothing to go on.
 func (c *class) study() error {
 	err := c.pass(func(t *trainee, d *Drive, s *health.Sample) {
+		t.day = s.Day
 		if t.enqueue(d, s, t.label); s.Failed {
 			t.fail(d, s.Day, t.label)
 		}
@@ -172,11 +176,11 @@ func Train(src Source, cfg Config) (Set, []Untrained, error) {
 func nothingToLearn(untrained []Untrained) error {
 	switch len(untrained) {
 	case 0:
-		return errors.New("nothing to learn from: there are no usable rows")
+		return fmt.Errorf("%w: there are no usable rows", ErrNothingToLearn)
 	case 1:
-		return fmt.Errorf("nothing to learn from for model %q: %s", untrained[0].DriveModel, untrained[0].Reason)
+		return fmt.Errorf("%w: model %q: %s", ErrNothingToLearn, untrained[0].DriveModel, untrained[0].Reason)
 	}
-	return fmt.Errorf("nothing to learn from: none of the %d drive models has both failed drives and healthy ones seen for more than the horizon", len(untrained))
+	return fmt.Errorf("%w: none of the %d drive models has both failed drives and healthy ones seen for more than the horizon", ErrNothingToLearn, len(untrained))
 }
 
 // Scorer scores the samples of many drives, each in date order, without learning.

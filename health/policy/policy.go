@@ -46,8 +46,8 @@ type Drive struct {
 	AlarmDays    int
 	AlarmTrusted bool
 	Risk         float64
-	// Ambiguous says why the drive can't be told from another, if so. That blocks any action.
-	Ambiguous string
+	// Blocked says why the drive may not be replaced, if so: its identity may be in doubt.
+	Blocked string
 	// Replacing is set while the drive is being copied to a spare.
 	Replacing bool
 }
@@ -164,11 +164,11 @@ func (s *schedule) act(d *Drive, u urgency) (Action, string) {
 	case s.Mode == Off:
 		return None, ""
 	case u == sound:
-		return None, d.Ambiguous
+		return None, ""
 	case u == suspect:
-		return Watch, d.Ambiguous
-	case d.Ambiguous != "":
-		return Advised, d.Ambiguous
+		return Watch, d.Blocked
+	case d.Blocked != "":
+		return Advised, d.Blocked
 	case u == unproven:
 		return Advised, "the forest has seen too little of this drive model to act by itself"
 	case s.Mode != Auto:

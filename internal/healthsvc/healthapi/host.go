@@ -17,6 +17,8 @@ type Member struct {
 	Name  string `json:"name"`
 	// State is active, spare, rebuilding, failed, missing, stale or retired.
 	State string `json:"state"`
+	// Degraded is set while the array is anything but healthy.
+	Degraded bool `json:"degraded,omitempty"`
 	// Replaces names the member that this one is being copied from, if any.
 	Replaces string `json:"replaces,omitempty"`
 	// Node is where the disk is; empty for a standalone vlsd.

@@ -4,7 +4,9 @@ import (
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/health"
 	"github.com/vlsd-storage/vlsd/health/policy"
+	"github.com/vlsd-storage/vlsd/health/smart"
 )
 
 // Report is the state of every drive, worst first.
@@ -70,6 +72,25 @@ type Reading struct {
 	Values map[string]float64 `json:"values,omitempty"`
 }
 
+// NewReading returns a reading of the values.
+func NewReading(serial, model string, at time.Time, values health.Values) Reading {
+	r := Reading{Serial: serial, Model: model, Time: at, Values: map[string]float64{}}
+	for _, v := range values {
+		r.Values[v.Attr.String()] = v.Value
+	}
+	return r
+}
+
+// SMARTReading returns the reading in a run of smartctl.
+func SMARTReading(report smart.Report) Reading {
+	r := NewReading(report.Serial, report.Model, report.Time, report.Values)
+	r.Status, r.Reasons = string(report.Status), report.Reasons
+	return r
+}
+
+// NoSuchSerial is the reason for skipping a reading of a drive that isn't ours.
+const NoSuchSerial = "no member in service has the serial number"
+
 // IngestResult says what became of a batch of readings.
 type IngestResult struct {
 	Accepted int `json:"accepted"`
@@ -84,5 +105,15 @@ type Lifetime struct {
 	EntryHours float64       `json:"entry_hours"`
 	Hours      float64       `json:"power_on_hours"`
 	Failed     bool          `json:"failure"`
+	Removed    bool          `json:"removed"`
 	Counters   disk.Counters `json:"counters"`
+}
+
+// CounterValues lists the six counters.
+func CounterValues(c disk.Counters) health.Values {
+	values := make(health.Values, 6)
+	for i, n := range []uint64{c.AbortedCommands, c.MediumErrors, c.LinkFailures, c.ParityErrors, c.HardwareErrors, c.SMARTWarnings} {
+		values[i] = health.Value{Attr: health.AbortedCommands + health.Attr(i), Value: float64(n)}
+	}
+	return values
 }
