@@ -30,11 +30,12 @@ func (g gap) after(err error, list []gap) []gap {
 	if !ok || !confined(e) || max(g.from, e.Off) >= min(g.to, e.Off+e.Len) {
 		return append(list, g)
 	}
-	for from, to := max(g.from, e.Off), min(g.to, e.Off+e.Len); from < to; from = g.to {
-		g.from, g.to = from, from+min(blockSize-from%blockSize, to-from)
-		list = append(list, g)
-		g.failures = 0 // the first block carries those so far
+	first := len(list)
+	for from, to := max(g.from, e.Off), min(g.to, e.Off+e.Len); from < to; {
+		end := from + min(blockSize-from%blockSize, to-from)
+		list, from = append(list, gap{from: from, to: end, err: err}), end
 	}
+	list[first].failures = g.failures // so that each counts once
 	return list
 }
 

@@ -109,7 +109,7 @@ func TestBackoff(t *testing.T) {
 		for _, c := range []struct {
 			class, want error
 			retries     int
-			ms          time.Duration
+			ms          int
 		}{
 			{disk.ErrLink, disk.ErrLink, 0, 1 + 2 + 4},
 			{disk.ErrMedium, disk.ErrMedium, 7, 1 + 2 + 4 + 8 + 16 + 32 + 32},
@@ -120,7 +120,7 @@ func TestBackoff(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 			start := time.Now()
 			err := retry.New(s, retry.Options{Retries: c.retries}).Write(ctx, []byte{1}, 0)
-			if took := time.Since(start); !errors.Is(err, c.want) || took != c.ms*time.Millisecond {
+			if took := time.Since(start); !errors.Is(err, c.want) || took != time.Duration(c.ms)*time.Millisecond {
 				t.Errorf("%+v: %v after %v", c, err, took)
 			}
 			cancel()

@@ -193,3 +193,19 @@ func TestCreateAndGrowSurvivePowerLoss(t *testing.T) {
 		}
 	}
 }
+
+// Random workloads seldom crash just after the log starts again over flushed records.
+func TestLogReuseSurvivesPowerLoss(t *testing.T) {
+	ctx, seed, power := t.Context(), testenv.Seed(t), disktest.NewPower()
+	d := create(t, power.NewDisk(256<<10), Options{})
+	model := disktest.NewModel(d.Size())
+	for i := range int64(minSlots) {
+		must(t, model.Write(ctx, d, fill(1, blockSize), i*blockSize))
+	}
+	must(t, model.Flush(ctx, d))
+	must(t, model.Write(ctx, d, fill(2, 2*blockSize), 0))
+	model.PowerLoss()
+	for i := range uint64(200) {
+		must(t, model.Clone().Verify(ctx, open(t, power.Restart(seed + i).Disks()[0], Options{})))
+	}
+}
