@@ -60,7 +60,7 @@ type Volume struct {
 	Size  int64  `json:"size"`
 	State State  `json:"state"`
 	Owner string `json:"owner"`
-	// Members lists the members of every array in Graph; see Node.Members.
+	// Members lists the members of every array in Graph, or its top layer if it has no array.
 	Members []Member `json:"members"`
 	// Reason says why the volume is not healthy, where its members do not.
 	Reason   string `json:"reason,omitempty"`

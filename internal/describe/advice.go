@@ -43,22 +43,22 @@ func Problems(v api.Volume) []Problem {
 
 func stateProblem(v api.Volume) Problem {
 	p := Problem{Severity: api.Warning, What: fmt.Sprintf("%s is %s", v.Name, v.State)}
-	var lost []string
+	var out []string
 	first := "MEMBER"
 	for _, m := range v.Members {
 		// A lost spare, or a disk whose slot a spare has taken, is not the cause.
-		if m.Slot >= 0 && (m.State == api.MemberFailed || m.State == api.MemberMissing || m.State == api.MemberStale) {
-			if lost = append(lost, m.Name+" is "+string(m.State)); len(lost) == 1 {
+		if m.Slot >= 0 && lost(m) {
+			if out = append(out, m.Name+" is "+string(m.State)); len(out) == 1 {
 				first = m.Name
 			}
 		}
 	}
 	const most = 6
-	if len(lost) > most {
-		lost = append(lost[:most-1], fmt.Sprintf("and %d more", len(lost)-most+1))
+	if len(out) > most {
+		out = append(out[:most-1], fmt.Sprintf("and %d more", len(out)-most+1))
 	}
-	if len(lost) > 0 {
-		p.What += ": " + strings.Join(lost, ", ")
+	if len(out) > 0 {
+		p.What += ": " + strings.Join(out, ", ")
 	}
 	if v.Reason != "" {
 		p.What += ": " + v.Reason

@@ -3,6 +3,7 @@ package describe
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -69,8 +70,8 @@ func Errors(c disk.Counters) []string {
 // Redundancy says what further losses v survives, and which it would not.
 func Redundancy(v api.Volume) string {
 	switch {
-	case v.Graph == nil:
-		return "unknown"
+	case v.State == api.Down && !slices.ContainsFunc(Arrays(v.Graph), func(a *api.Array) bool { return a.State == api.Down }):
+		return "unknown while the volume is not open"
 	case v.State == api.Down || v.Redundancy < 0:
 		return "the present losses are not recoverable"
 	case v.Redundancy == 1:

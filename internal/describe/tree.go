@@ -32,7 +32,7 @@ func (s Stack) Where() string {
 // Tree folds the graph of v, which must have one, into rows.
 func Tree(v api.Volume) Stack {
 	s := stack(v.Graph)
-	s.Name, s.State = v.Name, string(v.State)
+	s.Name, s.State = cmp.Or(s.Name, v.Name), string(v.State)
 	return s
 }
 
@@ -123,14 +123,31 @@ type Jobs struct {
 // Work sums the jobs of v's arrays.
 func Work(v api.Volume) Jobs {
 	var j Jobs
-	for n := range v.Graph.All() {
-		if a := n.Array; a != nil {
-			j.Rebuild = addProgress(j.Rebuild, a.Rebuild)
-			j.Scrub = addProgress(j.Scrub, a.Scrub)
-			j.LastScrub = addReports(j.LastScrub, a.LastScrub)
-		}
+	for _, a := range Arrays(v.Graph) {
+		j.Rebuild = addProgress(j.Rebuild, a.Rebuild)
+		j.Scrub = addProgress(j.Scrub, a.Scrub)
+		j.LastScrub = addReports(j.LastScrub, a.LastScrub)
 	}
 	return j
+}
+
+// Arrays lists the arrays at or beneath n, but not those within a member that is out of service.
+func Arrays(n *api.Node) []*api.Array {
+	if n == nil || (n.Member != nil && (lost(*n.Member) || n.Member.State == api.MemberRetired)) {
+		return nil
+	}
+	var out []*api.Array
+	if n.Array != nil {
+		out = append(out, n.Array)
+	}
+	for i := range n.Children {
+		out = append(out, Arrays(&n.Children[i])...)
+	}
+	return out
+}
+
+func lost(m api.Member) bool {
+	return m.State == api.MemberFailed || m.State == api.MemberMissing || m.State == api.MemberStale
 }
 
 func addProgress(a, b *api.Progress) *api.Progress {
