@@ -1,0 +1,258 @@
+package raid
+
+import (
+	"maps"
+	"math/bits"
+	"slices"
+	"sync"
+
+	"github.com/vlsd-storage/vlsd/raid/internal/format"
+)
+
+const (
+	pageBits = format.PageBits
+	// cachedPages take 12 MiB, and cover 8 TiB of a 4+2 array.
+	cachedPages = 4096
+	// epochPages bounds the pages that one epoch changes.
+	epochPages = 1024
+)
+
+// A delta is what one epoch did to one page's stripes.
+type delta struct {
+	set     format.Bits // allocated in the epoch, and still so
+	freed   format.Bits // freed at some time in the epoch
+	touched [pageBits / format.StampStripes]bool
+}
+
+func (d *delta) applyTo(allocated *format.Bits) {
+	for i := range allocated {
+		allocated[i] = allocated[i]&^d.freed[i] | d.set[i]
+	}
+}
+
+// An allocMap knows which stripes hold data: the pages as of the last checkpoint,
+// under the deltas of the epochs that are still in the log.
+type allocMap struct {
+	loadMu sync.Mutex // a page is not loaded while a newer one is installed
+
+	mu           sync.RWMutex
+	directory    []format.Bits
+	cache        map[int64]*format.Page // immutable
+	newer, older map[int64]*delta
+}
+
+var emptyPage format.Page
+
+// cached returns a page, or nil if it has to be loaded. The caller holds mu.
+func (m *allocMap) cached(number int64) *format.Page {
+	if !m.directory[number/pageBits].Has(number % pageBits) {
+		return &emptyPage
+	}
+	return m.cache[number]
+}
+
+// remember caches a page. The caller holds mu.
+func (m *allocMap) remember(p *format.Page) {
+	if m.cache == nil {
+		m.cache = map[int64]*format.Page{}
+	}
+	for victim := range m.cache {
+		if len(m.cache) < cachedPages {
+			break
+		}
+		delete(m.cache, victim)
+	}
+	m.cache[p.Number] = p
+}
+
+// lockPage returns a page as of the last checkpoint, with allocs.mu read-locked.
+func (a *Array) lockPage(number int64) (*format.Page, error) {
+	m := &a.allocs
+	for {
+		m.mu.RLock()
+		if p := m.cached(number); p != nil {
+			return p, nil
+		}
+		m.mu.RUnlock()
+		if err := a.cachePage(number); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (a *Array) storedPage(number int64) (*format.Page, error) {
+	p, err := a.lockPage(number)
+	if err == nil {
+		a.allocs.mu.RUnlock()
+	}
+	return p, err
+}
+
+// stripeStates reports, as bits from the lowest, which of n stripes (at most 64)
+// are allocated, and which were freed too lately to be written home directly.
+func (a *Array) stripeStates(first, n int64) (allocated, freed uint64, err error) {
+	for i := int64(0); i < n; {
+		number := (first + i) / pageBits
+		p, err := a.lockPage(number)
+		if err != nil {
+			return 0, 0, err
+		}
+		deltas := [2]*delta{a.allocs.older[number], a.allocs.newer[number]}
+		for bit := (first + i) % pageBits; i < n && bit < pageBits; i, bit = i+1, bit+1 {
+			is := p.Bits.Has(bit)
+			for _, d := range deltas {
+				if d != nil && d.freed.Has(bit) {
+					is, freed = false, freed|1<<i
+				}
+				is = is || d != nil && d.set.Has(bit)
+			}
+			if is {
+				allocated |= 1 << i
+			}
+		}
+		a.allocs.mu.RUnlock()
+	}
+	return allocated, freed, nil
+}
+
+// allocated returns which of a page's stripes are allocated now.
+func (a *Array) allocated(number int64) (format.Bits, error) {
+	p, err := a.lockPage(number)
+	if err != nil {
+		return format.Bits{}, err
+	}
+	defer a.allocs.mu.RUnlock()
+	now := p.Bits
+	for _, d := range [2]*delta{a.allocs.older[number], a.allocs.newer[number]} {
+		if d != nil {
+			d.applyTo(&now)
+		}
+	}
+	return now, nil
+}
+
+// nextBit returns the first bit from i on that has the given value, or pageBits.
+func nextBit(b *format.Bits, i int64, value bool) int64 {
+	for ; i < pageBits; i = (i/64 + 1) * 64 {
+		w := b[i/64]
+		if !value {
+			w = ^w
+		}
+		if w >>= i % 64; w != 0 {
+			return i + int64(bits.TrailingZeros64(w))
+		}
+	}
+	return pageBits
+}
+
+func countBits(b *format.Bits) (n int64) {
+	for _, w := range b {
+		n += int64(bits.OnesCount64(w))
+	}
+	return n
+}
+
+// nextPage returns the first page in a range that may hold allocated stripes, or end.
+func (m *allocMap) nextPage(from, end int64) int64 {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if from >= end || m.cached(from) != &emptyPage {
+		return min(from, end)
+	}
+	for _, deltas := range [2]map[int64]*delta{m.older, m.newer} {
+		for number := range deltas {
+			if number >= from {
+				end = min(end, number)
+			}
+		}
+	}
+	for from < end {
+		bit := nextBit(&m.directory[from/pageBits], from%pageBits, true)
+		if from += bit - from%pageBits; bit < pageBits {
+			break
+		}
+	}
+	return min(from, end)
+}
+
+// record notes a batch's entries in the active epoch, and returns how many pages that has changed.
+func (m *allocMap) record(entries []format.Entry) int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.newer == nil {
+		m.newer = map[int64]*delta{}
+	}
+	for _, e := range entries {
+		d, bit := m.newer[e.Stripe/pageBits], e.Stripe%pageBits
+		if d == nil {
+			d = &delta{}
+			m.newer[e.Stripe/pageBits] = d
+		}
+		if e.Kind == format.Free {
+			for i := range int64(e.Count) {
+				d.set.Clear(bit + i)
+				d.freed.Set(bit + i)
+			}
+			continue
+		}
+		d.touched[bit/format.StampStripes] = true
+		if e.Kind != format.Update {
+			d.set.Set(bit)
+		}
+	}
+	return len(m.newer)
+}
+
+func (m *allocMap) seal() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.newer, m.older = m.older, m.newer
+}
+
+// retire forgets the sealed epoch, or both.
+func (m *allocMap) retire(both bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	clear(m.older)
+	if both {
+		clear(m.newer)
+	}
+}
+
+// A pageChange is a delta and its page.
+type pageChange struct {
+	number int64
+	delta
+}
+
+// changes returns the deltas of the sealed epoch, or of both as one, by page.
+func (m *allocMap) changes(both bool) []*pageChange {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	merged := map[int64]*pageChange{}
+	for number, d := range m.older {
+		merged[number] = &pageChange{number, *d}
+	}
+	for number, d := range m.newer {
+		if !both {
+			break
+		}
+		c := merged[number]
+		if c == nil {
+			c = &pageChange{number: number}
+			merged[number] = c
+		}
+		d.applyTo(&c.set)
+		for i := range c.freed {
+			c.freed[i] |= d.freed[i]
+		}
+		for i, touched := range d.touched {
+			c.touched[i] = c.touched[i] || touched
+		}
+	}
+	var list []*pageChange
+	for _, number := range slices.Sorted(maps.Keys(merged)) {
+		list = append(list, merged[number])
+	}
+	return list
+}

@@ -1,0 +1,162 @@
+package raid
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/raid/internal/format"
+)
+
+const (
+	// windowBlocks of the log are read at once, then sorted and merged.
+	windowBlocks = 256
+	// A checkpoint works on this many members at once, and keeps this many writes
+	// in flight on each that is distant.
+	writeBackMembers = 16
+	writeBackDepth   = 32
+)
+
+// writeBack copies the newest logged contents of each block to its home.
+func (a *Array) writeBack(both bool, changes []*pageChange) error {
+	s := a.space.Load()
+	gone := map[int64]*format.Bits{}
+	for _, c := range changes {
+		if bits := c.gone(); bits != (format.Bits{}) {
+			gone[c.number] = &bits
+		}
+	}
+	return parallel(s.Slots, writeBackMembers, func(slot int) error {
+		moves := a.slots[slot].moves(both)
+		if len(gone) > 0 {
+			moves = slices.DeleteFunc(moves, func(m move) bool {
+				stripe, _, _, _ := s.locate(slot, m.home*block)
+				return gone[stripe/pageBits] != nil && gone[stripe/pageBits].Has(stripe%pageBits)
+			})
+		}
+		for len(moves) > 0 && moves[0].at != nowhere {
+			n := 1
+			for n < len(moves) && moves[n].at < moves[0].at+windowBlocks {
+				n++
+			}
+			if err := a.writeWindow(slot, moves[:n]); err != nil {
+				return err
+			}
+			moves = moves[n:]
+		}
+		for _, m := range moves {
+			a.markBad(slot, m.home, 1)
+		}
+		return nil
+	})
+}
+
+func (a *Array) markBad(slot int, first, n int64) {
+	a.slots[slot].markBad(first, first+n)
+	a.mendDue.Store(true)
+}
+
+// writeWindow sends home blocks that lie close together in a slot's log.
+func (a *Array) writeWindow(slot int, moves []move) error {
+	g := newGroup()
+	defer g.release()
+	first := moves[0].at
+	window := g.buffer(int(moves[len(moves)-1].at-first+1) * block)
+	contents := func(m move) []byte { return window[int(m.at-first)*block:] }
+
+	var good []move
+	for {
+		l := a.view.Load().source(slot)
+		if l == nil {
+			return nil
+		}
+		var err error
+		if good, err = a.readWindow(l, slot, window, moves); err == nil {
+			break
+		}
+		if err := a.eject([]failure{{l, err}}); err != nil {
+			return err
+		}
+	}
+	slices.SortFunc(good, func(x, y move) int { return cmp.Compare(x.home, y.home) })
+
+	var segments []segment
+	var merged []byte
+	for i, j := 0, 0; i < len(good); i = j {
+		inOrder := true
+		for j = i + 1; j < len(good) && good[j].home == good[j-1].home+1; j++ {
+			inOrder = inOrder && good[j].at == good[j-1].at+1
+		}
+		data := contents(good[i])
+		if !inOrder {
+			if merged == nil {
+				merged = g.buffer(len(good) * block)
+			}
+			data = merged[i*block:]
+			for k, m := range good[i:j] {
+				copy(data[k*block:], contents(m)[:block])
+			}
+		}
+		segments = append(segments, segment{off: good[i].home * block, data: data[:(j-i)*block]})
+	}
+	for _, w := range a.view.Load().writers {
+		if w.slot != slot || len(segments) == 0 {
+			continue
+		}
+		depth := 1
+		if w.link.writeTime.Load() > distant {
+			depth = writeBackDepth
+		}
+		for share := range slices.Chunk(segments, (len(segments)+depth-1)/depth) {
+			c := g.add(w.link)
+			c.segments = append(c.segments, share...)
+		}
+	}
+	err := a.run(g)
+	// Blocks that the last copy cannot store are lost, but must not block the log.
+	if err != nil && slices.ContainsFunc(g.calls, func(c *call) bool { return c.err != nil && !errors.Is(c.err, disk.ErrMedium) }) ||
+		err != nil && !errors.Is(err, ErrLastCopy) {
+		return err
+	}
+	for _, s := range segments {
+		a.slots[slot].clearBad(s.off/block, (s.off+int64(len(s.data)))/block)
+	}
+	if err != nil {
+		for _, c := range g.calls {
+			for _, s := range c.refused {
+				a.markBad(slot, s.off/block, int64(len(s.data)/block))
+			}
+		}
+	}
+	return nil
+}
+
+// readWindow reads and verifies logged blocks, and returns those that are good.
+// The others are marked bad, to be reconstructed like any unreadable block.
+func (a *Array) readWindow(l *link, slot int, window []byte, moves []move) (good []move, err error) {
+	first := moves[0].at
+	wholeErr := l.read(window, int64(first)*block, quiet, time.Time{})
+	if wholeErr != nil && !isDamage(wholeErr) {
+		return nil, wholeErr
+	}
+	good = make([]move, 0, len(moves))
+	for _, m := range moves {
+		p, off := window[int(m.at-first)*block:][:block], int64(m.at)*block
+		ok := wholeErr == nil && format.Sum(p) == m.sum
+		if !ok {
+			if ok, err = l.readChecked(p, off, patient, func(p []byte) bool { return format.Sum(p) == m.sum }); err != nil {
+				return nil, err
+			}
+		}
+		// A copy with a few wrong bits still helps a vote by bit.
+		if ok || a.options.ByBit && l.read(p, off, quiet, time.Time{}) == nil {
+			good = append(good, m)
+			continue
+		}
+		l.tally.Load().mismatch(off)
+		a.markBad(slot, m.home, 1)
+	}
+	return good, nil
+}
