@@ -1,0 +1,148 @@
+package graph
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/config"
+	"github.com/vlsd-storage/vlsd/raid"
+)
+
+// Grow enlarges the volume to at least size bytes, extending the files that have
+// a size in the spec as needed. Zero takes whatever room there is.
+func (v *Volume) Grow(ctx context.Context, size int64) error {
+	return v.change(func() error {
+		top := v.Disk()
+		switch have := top.Size(); {
+		case size == have:
+			return nil
+		case size != 0 && size < have:
+			return refusef("the volume has %d bytes, and cannot shrink to %d", have, size)
+		case v.Status().ReadOnly:
+			return invalidf("the volume is read-only")
+		}
+		root, at := v.top()
+		if size > 0 {
+			if err := v.extend(ctx, root, at, v.describe(root, at), size); err != nil {
+				return err
+			}
+		}
+		// The layers take the room that is beneath them. Only a thin one needs the size.
+		err := disk.Grow(ctx, top, 0)
+		if err == nil && top.Size() < size {
+			err = fmt.Errorf("%w: its disks have room for only %d bytes; enlarge them first", disk.ErrNoSpace, top.Size())
+		}
+		return err
+	})
+}
+
+// withOverhead is enough room to store n bytes under checksums.
+func withOverhead(n int64) int64 { return addCapped(n, n/64+256<<10) }
+
+func addCapped(a, b int64) int64 { return min(a, math.MaxInt64-b) + b }
+
+// extend makes room beneath n for it to reach size, where the spec allows.
+func (v *Volume) extend(ctx context.Context, n *config.Node, at place, s *Node, size int64) error {
+	d := v.layer(n, at).disk
+	if d == nil || !s.inService() || size <= d.Size() {
+		return nil
+	}
+	more := size - d.Size()
+	beneath := func(i int, size int64) error {
+		c := n.Children()[i]
+		return v.extend(ctx, c, at.beneath(n, c), s.Children[i], size)
+	}
+	switch {
+	case v.isRemote(n):
+		if err := disk.Grow(ctx, d, size); n.Has(canExtend) {
+			return err
+		}
+		return nil
+	case canExtend(n):
+		if err := disk.Grow(ctx, d, size); err != nil && !errors.Is(err, disk.ErrUnsupported) {
+			return fmt.Errorf("%s: %w", at.name, err)
+		}
+		return nil
+	case n.Type.IsLeaf():
+		return nil
+	case n.Type.IsTransparent():
+		return beneath(0, size)
+	case n.Attributes != nil:
+		return errors.Join(beneath(0, addCapped(size, 256<<10)), beneath(1, addCapped(s.Children[1].Size, withOverhead(more)-more)))
+	case n.Type == config.TypeChecksum:
+		return beneath(0, addCapped(s.Children[0].Size, withOverhead(more)))
+	}
+	if s.Array == nil || s.Array.State == raid.Failed {
+		return nil
+	}
+	for i, size := range memberSizes(n, s, more) {
+		if err := beneath(i, size); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func canExtend(n *config.Node) bool {
+	return n.Type == config.TypeMemory || n.Type == config.TypeVariable || canMake(n)
+}
+
+// memberSizes says how large each member must be for an array to gain more bytes.
+func memberSizes(n *config.Node, s *Node, more int64) []int64 {
+	all := n.All()
+	sizes := make([]int64, len(all))
+	// Each member rounds down to whole stripes, and its map moves past the new end.
+	slack := 16*n.Geometry().Chunk + 256<<10
+	if n.Type == config.TypeJBOD {
+		var growing []int
+		for i, m := range all {
+			if m.Has(canExtend) && s.Children[i].inService() {
+				growing = append(growing, i)
+			}
+		}
+		for _, i := range growing {
+			sizes[i] = addCapped(s.Children[i].Size, addCapped(more/int64(len(growing)), slack))
+		}
+		return sizes
+	}
+	data := int64(len(n.Members))
+	switch n.Type {
+	case config.TypeRAID1, config.TypeVote:
+		data = 1
+	case config.TypeRAID4, config.TypeRAID5:
+		data--
+	case config.TypeRAID6:
+		data -= 2
+	case config.TypeDRNet:
+		data = drnetData(n)
+	}
+	smallest := int64(math.MaxInt64)
+	for _, c := range s.Children {
+		if c.Member != nil && c.Member.State == raid.MemberActive {
+			smallest = min(smallest, c.Size)
+		}
+	}
+	// Members may have been enlarged already, by hand or by a grow that failed.
+	// What the array keeps for itself is bounded, which bounds what they need.
+	share := addCapped(s.Size, more) / data
+	need := min(addCapped(smallest, more/data), addCapped(share, mostReserved))
+	for i := range sizes {
+		sizes[i] = addCapped(need, need/4096+slack)
+	}
+	return sizes
+}
+
+// mostReserved bounds an array's labels and log on one member.
+const mostReserved = 136 << 20
+
+// drnetData is how many members' worth of data a DR-net holds: 20 cells in 30,
+// spread over 25 members, or with fixed parity, two cells on each of five.
+func drnetData(n *config.Node) int64 {
+	if n.Geometry().Placement == raid.Fixed {
+		return 10
+	}
+	return 16
+}
