@@ -11,7 +11,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/dustin/go-humanize"
+	"github.com/vlsd-storage/vlsd/internal/describe"
 )
 
 // report prints v as JSON under --json, and otherwise calls text.
@@ -55,7 +55,7 @@ func table(w io.Writer, rows [][]string) {
 }
 
 // byteSize formats n as, for example, "1.5 GiB".
-func byteSize(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
+func byteSize(n int64) string { return describe.Bytes(n) }
 
 // oneLine makes users' text safe within a line, so that it cannot forge another.
 func oneLine(s string) string { return string(appendEscaped(nil, []byte(s), false)) }
