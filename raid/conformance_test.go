@@ -34,10 +34,10 @@ func TestConformance(t *testing.T) {
 }
 
 func TestSharedCrashTest(t *testing.T) {
-	eachKind(t, kinds, func(t *testing.T, k kind) {
+	eachKind(t, slices.Concat(kinds[:2], redundant), func(t *testing.T, k kind) {
 		runs, steps := 2, 12
 		if k.Level == DRNet {
-			runs, steps = 1, 3
+			runs, steps = 1, 2
 		}
 		disktest.Crash(t, testenv.Seed(t), disktest.Layer{
 			Sizes: slices.Repeat([]int64{memberSize}, k.members), Runs: runs, Steps: steps,

@@ -40,6 +40,7 @@ type logState struct {
 // resetLog starts an empty log where a label says.
 func (a *Array) resetLog(l format.Log) {
 	a.log.salt, a.log.broken = l.Salt, false
+	clear(a.log.previous[:])
 	a.log.active = &epoch{number: l.Epoch, last: l.Next - 1, used: l.Used}
 	a.appended.Store(l.Next - 1)
 	a.durable.Store(l.Next - 1)
