@@ -20,6 +20,8 @@ type Lease struct {
 	endless bool
 	until   atomic.Pointer[time.Time] // nil before the first renewal and after the end
 
+	resumed atomic.Pointer[time.Time] // when it was last renewed after a lapse
+
 	mu     sync.Mutex
 	voters string
 	grants map[string]time.Time // when the last ping that each voter granted was sent
@@ -39,6 +41,13 @@ func (l *Lease) Valid() bool {
 	}
 	until := l.until.Load()
 	return until != nil && overdue(*until) < 0
+}
+
+// Shaky reports whether the lease has only just been renewed after a lapse.
+// What the node reads from its clients then may have been sent long before.
+func (l *Lease) Shaky() bool {
+	resumed := l.resumed.Load()
+	return resumed != nil && time.Since(*resumed) < leaseTime
 }
 
 // overdue asks the wall clock too, since the monotonic one stops while a machine sleeps.
@@ -86,6 +95,9 @@ func (l *Lease) granted(voter string, voters electorate, sent time.Time) {
 	}
 	until := times[len(times)/2].Add(leaseTime)
 	if old := l.until.Load(); old == nil || until.After(*old) {
+		if old != nil && overdue(*old) >= 0 {
+			l.resumed.Store(new(time.Now()))
+		}
 		l.until.Store(&until)
 	}
 }
@@ -127,7 +139,7 @@ func (n *Node) keepLease(ctx context.Context) {
 		}
 		l.end()
 		n.announce()
-		n.event("lease_lost", "this node lost touch with the cluster, and serves nothing until it is back")
+		n.event("quorum_lost", "this node lost touch with the cluster, and serves nothing until it is back")
 	}
 }
 

@@ -28,7 +28,15 @@ type store struct {
 	snapshots *raft.FileSnapshotStore
 }
 
-func openStore(dir string, log *slog.Logger) (*store, error) {
+// catchDamage turns bbolt's panic over a damaged page into an error.
+func catchDamage(err *error) {
+	if p := recover(); p != nil {
+		*err = fmt.Errorf("%s is damaged: %v", logFile, p)
+	}
+}
+
+func openStore(dir string, log *slog.Logger) (_ *store, err error) {
+	defer catchDamage(&err)
 	snapshots, err := raft.NewFileSnapshotStoreWithLogger(dir, keptSnapshots, raftLogger(log))
 	if err != nil {
 		return nil, err
@@ -89,11 +97,7 @@ func (st *store) seed(id string, s *state) error {
 
 // replay returns the state that the store leads to if all of its log commits.
 func (st *store) replay() (s *state, err error) {
-	defer func() {
-		if p := recover(); p != nil { // bbolt panics on a damaged page
-			err = fmt.Errorf("%s is damaged: %v", logFile, p)
-		}
-	}()
+	defer catchDamage(&err)
 	f := newFSM(newState(), func(error) {})
 	from, err := st.restore(f)
 	if err != nil {
