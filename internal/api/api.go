@@ -9,6 +9,7 @@ import (
 	"context"
 	"encoding/json"
 	"os"
+	"path/filepath"
 
 	"github.com/vlsd-storage/vlsd/internal/healthsvc/healthapi"
 )
@@ -18,7 +19,18 @@ func DefaultSocket() string {
 	if s := os.Getenv("VLSD_SOCKET"); s != "" {
 		return s
 	}
-	return "/run/vlsd/control.sock"
+	const system = "/run/vlsd/control.sock"
+	if _, err := os.Stat(filepath.Dir(system)); err == nil || os.Geteuid() == 0 {
+		return system
+	}
+	// With no system daemon, a user's own vlsd needs no flag either.
+	if dir := os.Getenv("XDG_RUNTIME_DIR"); dir != "" {
+		return filepath.Join(dir, "vlsd", "control.sock")
+	}
+	if home, err := os.UserHomeDir(); err == nil {
+		return filepath.Join(home, ".local", "state", "vlsd", "control.sock")
+	}
+	return system
 }
 
 // Reader is the part of Service that changes nothing. The web page and the

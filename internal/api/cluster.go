@@ -19,6 +19,8 @@ type ClusterNode struct {
 	Address string `json:"address,omitempty"`
 	Voter   bool   `json:"voter"`
 	Up      bool   `json:"up"`
+	// Lost means that it has not joined again since a recovery.
+	Lost bool `json:"lost,omitempty"`
 	// Volumes are those that it owns.
 	Volumes []string `json:"volumes"`
 }

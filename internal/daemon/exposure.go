@@ -1,0 +1,75 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+)
+
+var errWritesLost = errors.New("a node restarted while the volume had no owner, so writes that were not flushed may be lost")
+
+// exposure tracks the unflushed writes of this node's clients across a change
+// of owner. The old owner cannot say that it lost them, and the new one cannot
+// know. So they are flushed as soon as there is a new owner; and if one of the
+// volume's machines has restarted before that, the next flush fails.
+type exposure struct {
+	written atomic.Uint64
+
+	mu       sync.Mutex
+	flushed  uint64 // written, when the last good flush began
+	epoch    uint64 // no unflushed write is older
+	boots    map[string]string
+	lost     bool
+	flushing bool
+}
+
+func (d *daemon) boots() map[string]string {
+	boots := map[string]string{}
+	for _, n := range d.node.Nodes() {
+		boots[n.Name] = n.Boot
+	}
+	return boots
+}
+
+// follow is told of every change in the control state.
+func (e *exposure) follow(f *front, r *record, boots map[string]string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if r.Epoch == e.epoch || e.flushed == e.written.Load() {
+		e.epoch, e.boots = r.Epoch, boots
+		return
+	}
+	for _, n := range r.Nodes {
+		e.lost = e.lost || boots[n] != e.boots[n]
+	}
+	e.boots = boots
+	if !e.flushing && r.Owner != "" {
+		e.flushing = true
+		go func() {
+			_ = f.flush(f.ctx, false) // the client's own flush reports it
+			e.mu.Lock()
+			defer e.mu.Unlock()
+			e.flushing = false
+		}()
+	}
+}
+
+// flush flushes the volume. Only a flush for a client uses up the news of a loss.
+func (f *front) flush(ctx context.Context, forClient bool) error {
+	e := &f.exposure
+	written := e.written.Load()
+	epoch, err := f.deliver(ctx, &request{verb: verbFlush})
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	switch {
+	case epoch == 0: // no owner answered
+	case forClient && e.lost:
+		e.lost, err = false, errWritesLost
+	case err != nil:
+		e.lost = e.lost || !forClient
+	default:
+		e.flushed, e.epoch = max(e.flushed, written), max(e.epoch, epoch)
+	}
+	return err
+}

@@ -1,0 +1,187 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"os"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/vlsd-storage/vlsd/cluster"
+	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/api"
+	"github.com/vlsd-storage/vlsd/internal/testenv"
+	"github.com/vlsd-storage/vlsd/nbd"
+)
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+// serving runs a daemon, without listeners, that owns a 4 MiB volume named v.
+func serving(t *testing.T, clustered bool) *volume {
+	log, dir := slog.New(slog.DiscardHandler), t.TempDir()
+	d := newDaemon(context.Background(), log, nbd.ServerOptions{})
+	o := cluster.Options{Dir: dir, Name: "n1", Logger: log}
+	if clustered {
+		o.Listen = "127.0.0.1:0"
+	}
+	must(t, d.open(o))
+	d.start()
+	t.Cleanup(func() {
+		d.stop(nil)
+		must(t, d.shutDown())
+	})
+	testenv.Eventually(t, "a lease", d.node.Quorum)
+	_, err := d.Apply(t.Context(), api.ApplyRequest{File: dir + "/v.yaml", Source: []byte("volumes: {v: {type: file, path: v.img, size: 4MiB}}")})
+	must(t, err)
+	return d.volume("v")
+}
+
+func TestDataPathAllocatesNothing(t *testing.T) {
+	for _, clustered := range []bool{false, true} {
+		var d disk.Disk = serving(t, clustered).front.Load()
+		ctx, p := context.Background(), make([]byte, 4096)
+		if n := testing.AllocsPerRun(2000, func() {
+			must(t, d.Write(ctx, p, 4096))
+			must(t, d.Read(ctx, p, 4096))
+		}); n != 0 {
+			t.Errorf("clustered=%v: %v allocations for a write and a read", clustered, n)
+		}
+	}
+}
+
+func TestSpliceReachesTheFile(t *testing.T) {
+	f := serving(t, false).front.Load()
+	must(t, f.Write(t.Context(), []byte("spliced"), 0))
+	r, w, err := os.Pipe()
+	must(t, err)
+	defer r.Close()
+	must(t, errors.Join(disk.Splice(t.Context(), f, int(w.Fd()), 0, 7), w.Close()))
+	if got, _ := io.ReadAll(r); string(got) != "spliced" {
+		t.Fatalf("got %q", got)
+	}
+}
+
+// interrupted lets something happen in the middle of each read.
+type interrupted struct {
+	disk.Disk
+	during func()
+}
+
+func (d interrupted) Read(ctx context.Context, p []byte, off int64) error {
+	defer d.during()
+	return d.Disk.Read(ctx, p, off)
+}
+
+func TestReadThatOutlastsTheLeaseIsNotAnswered(t *testing.T) {
+	v := serving(t, true)
+	f, tenure := v.front.Load(), v.tenure.Load()
+	o := tenure.opening.Load()
+	o.disk = interrupted{o.disk, func() { _ = v.d.node.Leave(context.Background()) }}
+	if err := f.Read(t.Context(), make([]byte, 512), 0); !errors.Is(err, nbd.ErrDisconnect) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestLateWriteNeverUndoesAnotherNodes(t *testing.T) {
+	v := serving(t, true)
+	write := func(source string, off int64, late bool) error {
+		return v.tenure.Load().serve(t.Context(), &request{verb: verbWrite, p: make([]byte, 512), off: off, n: 512, late: late}, source)
+	}
+	shared := func() bool { now, _ := v.d.node.Volume("v"); return now.Shared }
+	must(t, write("n2", 0, false))
+	must(t, write("n3", 1<<20, false))
+	must(t, write("n2", 0, true))
+	if shared() {
+		t.Fatal("writers in different regions marked the volume as shared")
+	}
+	must(t, write("n3", 0, false))
+	if !shared() {
+		t.Fatal("a second node wrote a region before the mark was stored")
+	}
+	must(t, write("n2", 512, false)) // being the last to write the region is not enough
+	if err := write("n2", 0, true); !errors.Is(err, errOvertaken) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestRebootDuringAFailoverFailsOneFlush(t *testing.T) {
+	v := serving(t, true)
+	f, ctx := v.front.Load(), t.Context()
+	for _, tc := range []struct {
+		dirty, rebooted bool
+		want            error
+	}{{false, true, nil}, {true, false, nil}, {true, true, errWritesLost}} {
+		if tc.dirty {
+			must(t, f.Write(ctx, []byte{1}, 0))
+		}
+		if tc.rebooted {
+			f.exposure.mu.Lock()
+			f.exposure.boots = map[string]string{"n1": "before"}
+			f.exposure.mu.Unlock()
+		}
+		must(t, v.d.node.Update(ctx, "v", func(c *cluster.Volume) error { c.Epoch = 0; return nil }))
+		v.d.settleAll(ctx, "v")
+		if err := f.Flush(ctx); !errors.Is(err, tc.want) {
+			t.Errorf("%+v: got %v", tc, err)
+		}
+		must(t, f.Flush(ctx))
+	}
+}
+
+func TestFenceDrainsEarlierEpochs(t *testing.T) {
+	var f fence
+	ctx := t.Context()
+	owner, err := f.enter(ctx, 1, ownerKey)
+	must(t, err)
+	sibling, err := f.enter(ctx, 1, "part a")
+	must(t, err)
+	if must(t, sibling.clear(ctx)); owner.ctx.Err() != nil {
+		t.Fatal("a pass displaced another of its epoch")
+	}
+	next, err := f.enter(ctx, 2, "part b")
+	must(t, err)
+	sibling.release()
+	brief, cancel := context.WithTimeout(ctx, time.Millisecond)
+	defer cancel()
+	if owner.ctx.Err() == nil || next.clear(brief) == nil {
+		t.Fatal("a new epoch got in while the old owner had its disks open")
+	}
+	owner.release()
+	must(t, next.clear(ctx))
+	if _, err := f.enter(ctx, 1, "part a"); !errors.Is(err, cluster.ErrFenced) {
+		t.Fatalf("the old epoch got %v", err)
+	}
+}
+
+func TestGateShutsOnlyWhenEmpty(t *testing.T) {
+	for range 200 {
+		g := gate{drained: make(chan struct{})}
+		var inside atomic.Int32
+		var wg sync.WaitGroup
+		for range 4 {
+			wg.Go(func() {
+				for g.enter() {
+					inside.Add(1)
+					runtime.Gosched()
+					inside.Add(-1)
+					g.leave()
+				}
+			})
+		}
+		runtime.Gosched()
+		if g.shut(); inside.Load() != 0 || g.enter() {
+			t.Fatal("a call is running behind a shut gate")
+		}
+		wg.Wait()
+	}
+}
