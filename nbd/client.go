@@ -177,10 +177,12 @@ func (c *Client) Grow(ctx context.Context, size int64) error {
 	}
 }
 
-// Close flushes any unflushed writes, and disconnects.
+// Close flushes, unless nothing can be unflushed, and disconnects.
 func (c *Client) Close() error {
 	c.mu.Lock()
-	flush := c.ctx.Err() == nil && (c.journal.dirty() || c.lost != nil)
+	// A client that died before this one may have left unflushed writes too.
+	inherited := c.journal.flushed == 0 && c.link != nil && c.flags&(wire.SendFlush|wire.ReadOnly) == wire.SendFlush && !c.opts.Shared
+	flush := c.ctx.Err() == nil && (c.journal.dirty() || c.lost != nil || inherited)
 	c.mu.Unlock()
 	var err error
 	if flush {

@@ -79,7 +79,7 @@ func decodeError(r wire.Request, code uint32, text string, off, n int64) error {
 		class = disk.ErrMedium
 	}
 	for _, f := range failures {
-		if f.code == code && f.text == text {
+		if f.text == text && (f.code == code || code == wire.ENOSPC) {
 			class = f.class
 		}
 	}
