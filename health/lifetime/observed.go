@@ -11,13 +11,24 @@ import (
 // Step is a point at which the observed survival falls.
 type Step struct{ Age, Survival float64 }
 
-// Span returns the youngest and the oldest age at which any drive was watched.
+// Span returns the ages between which the observed survival means something. It
+// starts once a tenth as many drives are watched as ever were at one age: among
+// the first few, each failure would shift the whole curve.
 func (d *Data) Span() (from, to float64) {
 	if len(d.ages) == 0 {
 		return 0, 0
 	}
-	if d.fromNew() == 0 {
-		from = d.ages[0].t
+	atRisk, peak := d.fromNew(), d.fromNew()
+	for _, a := range d.ages {
+		atRisk += a.entered - a.failed - a.left
+		peak = max(peak, atRisk)
+	}
+	atRisk = d.fromNew()
+	for _, a := range d.ages {
+		if atRisk >= peak/10 {
+			break
+		}
+		from, atRisk = a.t, atRisk+a.entered-a.failed-a.left
 	}
 	return from, d.ages[len(d.ages)-1].t
 }
@@ -31,12 +42,12 @@ func (d *Data) fromNew() float64 {
 }
 
 // KaplanMeier returns the survival after each age at which a drive failed, among
-// drives that reached the start of Span.
-func (d *Data) KaplanMeier() []Step {
+// drives that reached the age from.
+func (d *Data) KaplanMeier(from float64) []Step {
 	var steps []Step
 	atRisk, survival := d.fromNew(), 1.0
 	for _, a := range d.ages {
-		if a.failed > 0 {
+		if a.failed > 0 && a.t > from {
 			survival *= 1 - a.failed/atRisk
 			steps = append(steps, Step{a.t, survival})
 		}

@@ -45,19 +45,20 @@ func (m *Model) Calibrate(drives iter.Seq[*Drive]) {
 func worstDays(drives iter.Seq[*Drive], days int32) (peaks []forest.Sample) {
 	for d := range drives {
 		if !d.failed && d.healthyDays >= days {
-			peaks = append(peaks, forest.Sample{X: d.worst, Group: d.group})
+			peaks = append(peaks, forest.Sample{X: d.worst, Group: d.group, Weight: max(d.lately[0], d.lately[1])})
 		}
 	}
 	return peaks
 }
 
-// setThreshold sorts peaks, riskiest first, leaving each one's risk in its Weight.
+// setThreshold sorts peaks, riskiest first. A peak's Weight is a risk that its drive
+// is known to have had: today's forest may find another of its days worse than the one kept.
 func (m *Model) setThreshold(peaks []forest.Sample, healthy int) {
 	if len(peaks) == 0 {
 		return
 	}
 	for i, p := range peaks {
-		peaks[i].Weight = m.forest.ScoreUnseen(p.X, p.Group)
+		peaks[i].Weight = max(p.Weight, m.forest.ScoreUnseen(p.X, p.Group))
 	}
 	slices.SortFunc(peaks, func(a, b forest.Sample) int {
 		return cmp.Or(cmp.Compare(b.Weight, a.Weight), cmp.Compare(a.Group, b.Group))
@@ -66,4 +67,7 @@ func (m *Model) setThreshold(peaks []forest.Sample, healthy int) {
 	expected := m.cfg.FalseAlarms * float64(healthy)
 	allowed := max(0, int(expected-math.Sqrt(expected)))
 	m.alarm.threshold, m.alarm.basis = peaks[min(allowed, len(peaks)-1)].Weight, healthy
+	for i := range peaks {
+		peaks[i].Weight = 0
+	}
 }

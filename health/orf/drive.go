@@ -26,6 +26,8 @@ type Drive struct {
 	healthyDays int32
 	worst       []byte
 	worstRisk   float32
+	// lately holds their highest risks, as given at the time, in this month and the last.
+	lately [2]float32
 }
 
 type queued struct {
@@ -128,4 +130,6 @@ func (d *Drive) code(c *wire.Codec) {
 	wire.Int(c, &d.healthyDays, math.MaxInt32/2)
 	c.Bytes(&d.worst, maxWidth)
 	c.Float32(&d.worstRisk)
+	c.Float32(&d.lately[0])
+	c.Float32(&d.lately[1])
 }

@@ -120,6 +120,10 @@ func (m *Model) Learn(d *Drive, s *health.Sample) Prediction {
 	m.renew(s.Day)
 	if q := m.enqueue(d, s, m.learn); q != nil {
 		q.risk = m.predict(d, q.x)
+		// The forest changes, so the worst day so far is judged anew before a rival leaves the queue.
+		if d.worst != nil && (q.stratum != forest.Quiet || d.healthyDays%renewDays == 1) {
+			d.worstRisk = m.forest.ScoreUnseen(d.worst, d.group)
+		}
 	}
 	if s.Failed {
 		m.Fail(d, s.Day)
@@ -196,7 +200,10 @@ func (m *Model) expire(d *Drive, day health.Day, label labeller) (free []byte) {
 		if d.healthyDays++; q.risk >= d.worstRisk {
 			d.worst, d.worstRisk = append(d.worst[:0], q.x...), q.risk
 		}
-		free = q.x
+		if d.healthyDays%renewDays == 0 {
+			d.lately = [2]float32{0, d.lately[0]}
+		}
+		d.lately[0], free = max(d.lately[0], q.risk), q.x
 	}
 	d.queue = slices.Delete(d.queue, 0, n)
 	return free

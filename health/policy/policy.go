@@ -121,6 +121,8 @@ func (p Policy) judge(d *Drive) (out Decision, u urgency) {
 	}
 	switch {
 	case d.Alarm == "":
+	case d.AlarmDays == 0:
+		note(suspect, "an earlier failure alarm: %s", d.Alarm)
 	case d.AlarmDays < max(1, p.AlarmDays):
 		note(suspect, "failure alarm, on %d of the %d days in a row that it takes to act: %s", d.AlarmDays, p.AlarmDays, d.Alarm)
 	case d.AlarmTrusted:

@@ -110,7 +110,7 @@ func fitDriveModel(model string, drives []health.Lifetime, perDay float64, ignor
 		return out
 	}
 	out.Best, out.Regression = &best.Family, map[lifetime.Family]lifetime.Regression{}
-	steps := data.KaplanMeier()
+	steps := data.KaplanMeier(0)
 	slots := map[lifetime.Family]**lifetime.Fit{lifetime.Exponential: &out.Exponential, lifetime.Weibull: &out.Weibull, lifetime.LogNormal: &out.LogNormal}
 	for _, family := range lifetime.Families() {
 		if fit, err := data.Fit(family); err != nil {

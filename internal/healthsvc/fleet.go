@@ -79,7 +79,7 @@ func survival(data *lifetime.Data) healthapi.Survival {
 		Observed: []healthapi.Point{{Survival: 1}}, Fitted: []healthapi.Point{},
 	}
 	from, to := data.Span()
-	steps, level := data.KaplanMeier(), 1.0
+	steps, level := data.KaplanMeier(from), 1.0
 	for group := range slices.Chunk(steps, len(steps)/curvePoints+1) {
 		step := group[len(group)-1]
 		out.Observed = append(out.Observed, healthapi.Point{AgeDays: step.Age, Survival: level}, healthapi.Point{AgeDays: step.Age, Survival: step.Survival})

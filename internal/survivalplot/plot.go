@@ -58,13 +58,17 @@ func (panel Panel) plot(perYear float64) (*plot.Plot, error) {
 	p.Title.Text = fmt.Sprintf("%s: %d drives, %d failed", panel.Title, panel.Data.Drives, panel.Data.Failures)
 	p.X.Label.Text, p.Y.Label.Text = "Age (years)", "Surviving (%)"
 	p.Legend.Left, p.Legend.XOffs, p.Legend.ThumbnailWidth = true, 6, 30
+	p.Legend.Padding, p.Legend.YOffs = 2, 4
 	grid := plotter.NewGrid()
 	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{Y: 0xe4}, color.Gray{Y: 0xe4}
 	p.Add(grid)
 
 	from, to := panel.Data.Span()
+	if from/perYear >= 0.05 {
+		p.Y.Label.Text = fmt.Sprintf("Surviving from %.1f years (%%)", from/perYear)
+	}
 	steps := plotter.XYs{{X: from / perYear, Y: 100}}
-	for _, s := range panel.Data.KaplanMeier() {
+	for _, s := range panel.Data.KaplanMeier(from) {
 		steps = append(steps, plotter.XY{X: s.Age / perYear, Y: 100 * s.Survival})
 	}
 	observed, err := plotter.NewLine(append(steps, plotter.XY{X: to / perYear, Y: steps[len(steps)-1].Y}))
@@ -78,7 +82,7 @@ func (panel Panel) plot(perYear float64) (*plot.Plot, error) {
 	for _, fit := range panel.Fits {
 		points := make(plotter.XYs, 201)
 		for i := range points {
-			// Like the observed curve, among drives that reached the first age seen.
+			// Like the observed curve, among drives that reached the start of the span.
 			since := (to - from) * float64(i) / float64(len(points)-1)
 			points[i] = plotter.XY{X: (from + since) / perYear, Y: 100 * (1 - fit.Expected([]float64{from}, since))}
 		}

@@ -33,24 +33,30 @@ func (t *tree) code(c *wire.Codec, width int) {
 		if c.Reading() {
 			t.leaves = append(t.leaves, leaf{})
 		}
-		n.code(c, &t.leaves[i], width)
+		n.code(c, i, &t.leaves[i], width)
 		i++
 	})
 	c.Check(len(t.nodes) > 0, "a tree has no root")
 	for i, n := range t.nodes {
 		// Children after their parent: every walk ends.
-		c.Check(n.left == 0 || int(n.left) > i && int(n.left)+1 < len(t.nodes), "a tree's links are wrong")
+		c.Check(n.isLeaf() || int(n.left) > i && int(n.left)+1 < len(t.nodes), "a tree's links are wrong")
 	}
 }
 
-func (n *node) code(c *wire.Codec, l *leaf, width int) {
+func (n *node) code(c *wire.Codec, at int, l *leaf, width int) {
 	c.Float32(&n.p)
 	c.Check(n.p <= 1, "a probability is above 1")
-	if wire.Int(c, &n.left, MaxNodes); n.left != 0 {
+	left := n.left
+	if n.isLeaf() {
+		left = 0
+	}
+	if wire.Int(c, &left, MaxNodes); left != 0 {
+		n.left = left
 		wire.Int(c, &n.feature, uint16(width-1))
-		wire.Int(c, &n.threshold, math.MaxUint8)
+		wire.Int(c, &n.threshold, leafThreshold-1)
 		return
 	}
+	*n = leafNode(at, n.p)
 	c.Float64(&l.pos)
 	c.Float64(&l.neg)
 	c.Float32(&l.prior)

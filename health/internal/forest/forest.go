@@ -27,13 +27,14 @@ type Sample struct {
 	Weight float32
 }
 
-// Forest is not safe for concurrent use, except that scoring changes nothing.
+// Forest is not safe for concurrent use.
 type Forest struct {
-	p     Params
-	trees []*tree
-	rng   *rand.Rand
-	draws []int
-	split splitter
+	p      Params
+	trees  []*tree
+	rng    *rand.Rand
+	draws  []int
+	voters []*tree
+	split  splitter
 	// planted numbers the trees ever made, and so seeds them.
 	planted int64
 	// Replaced counts the trees given up for their out-of-bag error.
@@ -61,7 +62,7 @@ func (f *Forest) start() {
 
 func (f *Forest) blank() *tree {
 	f.planted++
-	return &tree{salt: f.rng.Uint32(), born: f.planted, nodes: []node{{}}, leaves: []leaf{{}}}
+	return &tree{salt: f.rng.Uint32(), born: f.planted, nodes: []node{leafNode(0, 0)}, leaves: []leaf{{}}}
 }
 
 // inBag reports whether t may learn from the group.
@@ -71,38 +72,36 @@ func (f *Forest) inBag(t *tree, group uint32) bool {
 	return float64(h>>32) < f.p.GroupShare*(1<<32)
 }
 
-// Score returns the trees' mean estimate that x is positive.
+// Score returns the mean estimate that x is positive, among the trees that have learnt anything.
 func (f *Forest) Score(x []byte) float32 {
-	var sum, voters float32
+	voters := 0
 	for _, t := range f.trees {
 		if t.age > 0 {
-			sum += t.nodes[t.find(x)].p
 			voters++
 		}
 	}
-	return sum / max(voters, 1)
+	return sumLeaves(f.trees, x) / float32(max(voters, 1)) // a blank tree adds nothing
 }
 
 // ScoreUnseen is Score by only those trees that never learn from the group, if there are any.
 func (f *Forest) ScoreUnseen(x []byte, group uint32) float32 {
-	var sum, voters float32
+	f.voters = f.voters[:0]
 	for _, t := range f.trees {
 		if t.age > 0 && !f.inBag(t, group) {
-			sum += t.nodes[t.find(x)].p
-			voters++
+			f.voters = append(f.voters, t)
 		}
 	}
-	if voters == 0 {
+	if len(f.voters) == 0 {
 		return f.Score(x)
 	}
-	return sum / voters
+	return sumLeaves(f.voters, x) / float32(len(f.voters))
 }
 
 // Contributions says how far the tests of each feature moved x's score.
 func (f *Forest) Contributions(x []byte) []float32 {
 	moved := make([]float32, len(x))
 	for _, t := range f.trees {
-		for n := t.nodes[0]; n.left != 0; {
+		for n := t.nodes[0]; !n.isLeaf(); {
 			next := t.nodes[n.child(x)]
 			moved[n.feature] += (next.p - n.p) / float32(len(f.trees))
 			n = next

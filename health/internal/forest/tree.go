@@ -16,18 +16,40 @@ const (
 )
 
 // node is kept small, apart from its leaf, because scoring reads nothing else.
+// A leaf is its own left child, under a threshold that no value exceeds.
 type node struct {
 	p         float32
-	left      uint16 // 0 for a leaf; the right child follows the left
+	left      uint16 // the right child follows the left
 	feature   uint16
 	threshold uint8 // values above it go right
 }
 
-func (n node) child(x []byte) int {
-	if feature(x, int(n.feature)) > n.threshold {
-		return int(n.left) + 1
+const leafThreshold = 255
+
+func leafNode(at int, p float32) node { return node{p: p, left: uint16(at), threshold: leafThreshold} }
+
+func (n *node) isLeaf() bool { return n.threshold == leafThreshold }
+
+// child has no branch to mispredict.
+func (n *node) child(x []byte) int {
+	return int(n.left) + int((uint32(n.threshold)-uint32(feature(x, int(n.feature))))>>31)
+}
+
+// sumLeaves adds up the trees' estimates for x. It walks four at once, so that
+// each waits for memory while the others work.
+func sumLeaves(trees []*tree, x []byte) (sum float32) {
+	for ; len(trees) >= 4; trees = trees[4:] {
+		ta, tb, tc, td := trees[0].nodes, trees[1].nodes, trees[2].nodes, trees[3].nodes
+		a, b, c, d := &ta[0], &tb[0], &tc[0], &td[0]
+		for a.threshold&b.threshold&c.threshold&d.threshold != leafThreshold {
+			a, b, c, d = &ta[a.child(x)], &tb[b.child(x)], &tc[c.child(x)], &td[d.child(x)]
+		}
+		sum += a.p + b.p + c.p + d.p
 	}
-	return int(n.left)
+	for _, t := range trees {
+		sum += t.nodes[t.find(x)].p
+	}
+	return sum
 }
 
 // feature reads one that was added after x was made as zero, which means missing.
@@ -82,8 +104,8 @@ type tree struct {
 
 func (t *tree) find(x []byte) int {
 	i := 0
-	for n := t.nodes[0]; n.left != 0; n = t.nodes[i] {
-		i = n.child(x)
+	for !t.nodes[i].isLeaf() {
+		i = t.nodes[i].child(x)
 	}
 	return i
 }
@@ -121,7 +143,7 @@ func (t *tree) divide(i int, s split) {
 	child := leaf{prior: n.p, depth: t.leaves[i].depth + 1}
 	t.leaves[i] = leaf{}
 	for _, child.counts = range []counts{s.left, s.right} {
-		t.nodes, t.leaves = append(t.nodes, node{p: child.estimate()}), append(t.leaves, child)
+		t.nodes, t.leaves = append(t.nodes, leafNode(len(t.nodes), child.estimate())), append(t.leaves, child)
 	}
 }
 

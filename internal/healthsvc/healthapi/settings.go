@@ -88,7 +88,7 @@ func setPath(dst *string, value string) error {
 func (s Settings) WithDefaults() Settings {
 	orDefault(&s.Mode, policy.Auto)
 	orDefault(&s.Horizon, Duration(60*day))
-	orDefault(&s.AlarmDays, 3)
+	orDefault(&s.AlarmDays, 2)
 	orDefault(&s.Interval, Duration(5*time.Second))
 	orDefault(&s.Smartctl, "smartctl")
 	orDefault(&s.Poll, Duration(30*time.Minute))
