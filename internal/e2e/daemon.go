@@ -14,6 +14,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -35,18 +36,21 @@ type Daemon struct {
 	NBD, HTTP string
 	// Args are added to vlsd's command line at each Start.
 	Args []string
+	// Program is the vlsd to run, and Prefix a command that executes it, if any.
+	Program string
+	Prefix  []string
 
-	t             testing.TB
-	vlsd, vlsdctl string
-	cmd           *exec.Cmd
-	exited        chan struct{}
+	t       testing.TB
+	vlsdctl string
+	cmd     *exec.Cmd
+	exited  chan struct{}
 }
 
 // New prepares a daemon without starting it. It is killed when the test ends.
 func New(t testing.TB) *Daemon {
 	t.Helper()
 	d := &Daemon{t: t, NBD: FreeAddr(t), HTTP: FreeAddr(t)}
-	d.vlsd, d.vlsdctl = testenv.Binaries(t)
+	d.Program, d.vlsdctl = testenv.Binaries(t)
 	var err error
 	d.Dir, err = os.MkdirTemp("", "vlsd") // t.TempDir can be too long for a socket
 	d.check(err)
@@ -128,9 +132,10 @@ func (d *Daemon) TryStart() error {
 	defer log.Close()
 	logged := len(d.Log())
 
-	cmd := exec.Command(d.vlsd, append([]string{
-		"--state", d.Path("state"), "--socket", d.Path("control.sock"), "--listen", d.NBD, "--http", d.HTTP,
-	}, d.Args...)...)
+	args := slices.Concat(d.Prefix, []string{
+		d.Program, "--state", d.Path("state"), "--socket", d.Path("control.sock"), "--listen", d.NBD, "--http", d.HTTP,
+	}, d.Args)
+	cmd := exec.Command(args[0], args[1:]...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = d.Dir, log, log
 	cmd.Env = append(os.Environ(), "NOTIFY_SOCKET="+d.Path("notify.sock"), "VLSD_WEBHOOK=")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
@@ -168,14 +173,20 @@ func (d *Daemon) Kill() {
 func (d *Daemon) Stop() {
 	d.t.Helper()
 	d.check(d.cmd.Process.Signal(syscall.SIGTERM))
+	if d.Wait() != 0 {
+		d.t.Fatalf("vlsd stopped with %v", d.cmd.ProcessState)
+	}
+}
+
+// Wait returns vlsd's exit code, once it has ended.
+func (d *Daemon) Wait() int {
+	d.t.Helper()
 	select {
 	case <-d.exited:
 	case <-time.After(limit):
 		d.t.Fatal("vlsd did not stop")
 	}
-	if !d.cmd.ProcessState.Success() {
-		d.t.Fatalf("vlsd stopped with %v", d.cmd.ProcessState)
-	}
+	return d.cmd.ProcessState.ExitCode()
 }
 
 // A Result is how a command ended.
