@@ -117,8 +117,14 @@ func TestHealthFit(t *testing.T) {
 		Expected           float64
 	}
 	f := healthJSON[[]forecast](t, "forecast", path, "--days", "73")[0]
-	if f.Running != 80 || math.Abs(f.Expected-80*(1-math.Exp(-0.2))) > 1e-6 || f.Low >= 14 || f.High <= 15 {
-		t.Errorf("got %+v", f)
+	want, w := 0.0, fits[0].Weibull
+	for i := range 100 {
+		if age := float64(i + 73); i%5 != 0 {
+			want += 1 - math.Exp(math.Pow(age/w.Scale, w.Shape)-math.Pow((age+73)/w.Scale, w.Shape))
+		}
+	}
+	if f.Running != 80 || math.Abs(f.Expected-want) > 1e-6 || float64(f.Low) >= want || float64(f.High) <= want {
+		t.Errorf("got %+v, want %v by the Weibull, the best being %s", f, want, fits[0].Best)
 	}
 }
 
