@@ -148,6 +148,9 @@ func openFormat(ctx context.Context, n *config.Node, at place, below, attributes
 		return variable.Open(ctx, below)
 	}
 	info, err := checksum.Inspect(ctx, below)
+	if attributes != nil && errors.Is(err, disk.ErrBlank) {
+		info, err = checksum.Inspect(ctx, attributes) // the last step of its creation may have reached only this one
+	}
 	switch want := checksumOptions(n, at, attributes); {
 	case err != nil:
 		return nil, err

@@ -38,6 +38,8 @@ func (v *Volume) plan(ctx context.Context) (Survey, error) {
 		return s, nil
 	case len(s.Mismatch) > 0:
 		return s, refusef("%s; correct the file, or use --force to destroy that array", brief(s.Mismatch))
+	case s.unfinished():
+		return s, nil
 	case s.Held:
 		return s, refuseRemains(errors.New(brief(append(suffixed(s.Absent, ": it does not exist"), s.Foreign...))))
 	}
@@ -78,7 +80,7 @@ func Create(ctx context.Context, spec *config.Volume, o Options) (*Volume, error
 		return nil, err
 	}
 	s, err := v.plan(ctx)
-	if err != nil && !(errors.Is(err, ErrRefused) && s.unfinished()) {
+	if err != nil {
 		return nil, err
 	}
 	if s.adoptable() {
@@ -120,7 +122,7 @@ func Create(ctx context.Context, spec *config.Volume, o Options) (*Volume, error
 // nested arrays were made. Going on with it writes only to what is blank, and
 // makes an array only if none of its members has a label.
 func (s Survey) unfinished() bool {
-	return s.Held && len(s.Absent)+len(s.Foreign)+len(s.Mismatch) == 0
+	return s.Held && !s.Broken && len(s.Absent)+len(s.Foreign)+len(s.Mismatch) == 0
 }
 
 func (v *Volume) adopt(ctx context.Context, s Survey) error {

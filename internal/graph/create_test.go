@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/vlsd-storage/vlsd/disk"
@@ -110,8 +111,10 @@ func TestNoEmptyVolumeReplacesOneWhoseMembersHaveGone(t *testing.T) {
 			}
 			before := s.snapshot()
 			_, err := Create(t.Context(), s.spec(c.graph), Options{})
-			if !errors.Is(err, ErrRefused) || !maps.Equal(before, s.snapshot()) {
-				t.Fatalf("%s without %v (blank: %v): %v; files changed: %v", c.graph, c.gone, blank, err, !maps.Equal(before, s.snapshot()))
+			// A lone spare looks like a creation that was cut short, so blank disks may get their layers.
+			after, loneSpare := s.snapshot(), blank && strings.Contains(c.graph, "spares")
+			if !errors.Is(err, ErrRefused) || !maps.Equal(before, after) && (!loneSpare || before["c"] != after["c"]) {
+				t.Fatalf("%s without %v (blank: %v): %v; files changed: %v", c.graph, c.gone, blank, err, !maps.Equal(before, after))
 			}
 			v := s.keep(Create(t.Context(), s.spec(c.graph), Options{Force: true}))
 			s.wantState(v, raid.Healthy)

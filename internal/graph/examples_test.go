@@ -86,16 +86,26 @@ func TestRAID66(t *testing.T) {
 	for g := range width {
 		var members []string
 		for m := range width {
-			members = append(members, "{type: file, size: 1GiB, path: "+name(g, m)+"}")
+			members = append(members, "{type: memory, size: 1GiB, name: "+name(g, m)+"}")
 		}
 		groups = append(groups, fmt.Sprintf("{name: g%d, type: raid6, members: [%s]}", g, strings.Join(members, ", ")))
 	}
-	graph := "{type: raid6, members: [" + strings.Join(groups, ", ") + "]}"
+	spec := s.spec("{type: raid6, timeout: 5m, members: [" + strings.Join(groups, ", ") + "]}")
+	drives := map[string]disk.Disk{}
+	for _, l := range spec.Leaves() {
+		drives[l.Member] = keptMemory{disk.NewMemory(l.Node.Size)}
+	}
+	o := Options{Leaf: func(_ context.Context, l config.Leaf) (disk.Disk, error) {
+		if d := drives[l.Member]; d != nil {
+			return d, nil
+		}
+		return nil, os.ErrNotExist
+	}}
 
 	// Enough for one stripe of stripes, so that every member holds some of it.
 	const copies = 28
 	spot := func(i int) int64 { return int64(i) * int64(len(pattern)) }
-	v := s.create(graph)
+	v := s.keep(Create(t.Context(), spec, o))
 	for i := range copies {
 		s.must(v.Disk().Write(t.Context(), pattern, spot(i)))
 	}
@@ -105,11 +115,11 @@ func TestRAID66(t *testing.T) {
 	for g := range width {
 		for m := range width {
 			if slices.Contains(dead, g) || m == (g+int(seed%5))%width || m == (g+9)%width {
-				s.remove(name(g, m))
+				delete(drives, name(g, m))
 			}
 		}
 	}
-	v = s.open(graph)
+	v = s.keep(Open(t.Context(), spec, o))
 	s.wantState(v, raid.Degraded)
 	s.must(v.Disk().Write(t.Context(), pattern, spot(copies)))
 	got := make([]byte, len(pattern))
@@ -118,7 +128,7 @@ func TestRAID66(t *testing.T) {
 			t.Fatalf("wrong bytes at %d", spot(i))
 		}
 	}
-	// Sys never falls, so it bounds the peak of this whole process.
+	// Sys never falls, so it bounds the peak of this whole process, the drives' contents included.
 	var memory runtime.MemStats
 	runtime.ReadMemStats(&memory)
 	t.Logf("%d GiB served in %d MiB of memory", v.Disk().Size()>>30, memory.Sys>>20)

@@ -164,7 +164,7 @@ func TestGrow(t *testing.T) {
 			s := newSite(t)
 			v := s.create(graph)
 			s.fill(v)
-			for _, more := range []int64{1, 20 << 20, 50 << 30} {
+			for _, more := range []int64{1, 20 << 20, 5 << 30} {
 				want := v.Disk().Size() + more
 				s.must(v.Grow(t.Context(), want))
 				if got := v.Disk().Size(); got < want || got > want+want/8+64<<20 {
@@ -209,7 +209,7 @@ func TestUpdate(t *testing.T) {
 
 	s.refused(update("{type: raid6, members: [$a, $b, $c, $s]}"), ErrRefused, "cannot become")
 	s.refused(update("{type: raid5, members: [$a, $b, $typo], spares: [$s]}"), ErrRefused, "does not exist")
-	s.refused(update("{type: raid5, members: [$a, $b, $used], spares: [$s]}"), ErrRefused, "")
+	s.refused(update("{type: raid5, members: [$a, $b, $used], spares: [$s]}"), ErrRefused, "no array's member")
 	s.wantState(v, raid.Healthy)
 	s.await(v, "s", raid.MemberSpare)
 

@@ -191,6 +191,9 @@ func (s *Node) failure() error {
 			lines = append(lines, fmt.Sprintf("%s: %s", m.Name, cmp.Or(m.Reason, string(m.State))))
 		}
 	}
+	if lines == nil {
+		return fmt.Errorf("%s has failed: %s", s.Name, s.Array.Reason)
+	}
 	return fmt.Errorf("%w in %s: %s", errArrayFailed, s.Name, brief(lines))
 }
 

@@ -21,6 +21,9 @@ import (
 // smallestMember is the least that an array accepts, after the member's own layers.
 const smallestMember = 3 << 20
 
+// firstGeneration is that of the last label which an array's creation writes.
+const firstGeneration = 2
+
 // A Survey says what a subtree's leaves hold, before anything is touched. Each
 // list has a line for people about each leaf that it concerns.
 type Survey struct {
@@ -32,6 +35,8 @@ type Survey struct {
 	Held bool `json:"held,omitempty"`
 	// Whole is set if enough of it does for that volume to be opened.
 	Whole bool `json:"whole,omitempty"`
+	// Broken is set if some array has members that were in use, but too few.
+	Broken bool `json:"broken,omitempty"`
 	// Label is the array label at its top, if it is a member and has one.
 	Label *raid.Label `json:"label,omitempty"`
 }
@@ -41,7 +46,7 @@ func (s *Survey) add(o Survey) {
 	s.Absent = append(s.Absent, o.Absent...)
 	s.Foreign = append(s.Foreign, o.Foreign...)
 	s.Mismatch = append(s.Mismatch, o.Mismatch...)
-	s.Held = s.Held || o.Held
+	s.Held, s.Broken = s.Held || o.Held, s.Broken || o.Broken
 }
 
 // note files an error from opening or reading a stack.
@@ -129,7 +134,11 @@ func (v *Volume) rehearse(ctx context.Context, n *config.Node, at place, s *Surv
 	}
 	if err != nil {
 		closeAll(below, attributes)
-		s.note(cmp.Or(n.Bottom().Place(), at.name), err)
+		what := cmp.Or(n.Bottom().Place(), at.name)
+		if attributes != nil {
+			what += " or " + cmp.Or(n.Attributes.Bottom().Place(), n.Attributes.Name)
+		}
+		s.note(what, err)
 		return nil
 	}
 	return d
@@ -202,10 +211,11 @@ func (v *Volume) surveyArray(ctx context.Context, n *config.Node, at place) Surv
 	var s Survey
 	var lost []int
 	var label *raid.Label
-	votes, standIns := map[string]int{}, 0
+	votes, standIns, used := map[string]int{}, 0, false
 	for i, m := range found {
 		s.add(m)
 		if m.Label != nil {
+			used = used || m.Label.Generation > firstGeneration
 			if votes[m.Label.Array]++; label == nil || votes[m.Label.Array] > votes[label.Array] {
 				label = m.Label
 			}
@@ -218,6 +228,7 @@ func (v *Volume) surveyArray(ctx context.Context, n *config.Node, at place) Surv
 		}
 	}
 	s.Whole = s.Held && n.Geometry().Survives(len(n.Members), lost[min(standIns, len(lost)):])
+	s.Broken = s.Broken || used && !s.Whole
 	if label != nil && (label.Geometry != n.Geometry() || slots(label) != len(n.Members)) {
 		s.Mismatch = append(s.Mismatch, fmt.Sprintf("the members of %s belong to a %s, of %d members",
 			n.Name, describeGeometry(label.Geometry), slots(label)))

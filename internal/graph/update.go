@@ -91,8 +91,8 @@ func supersedes(was, path string) bool {
 }
 
 // checkMoves refuses, without disturbing the volume, paths that are plainly wrong.
-func (v *Volume) checkMoves(next *config.Volume) (err error) {
-	known := map[string]bool{}
+func (v *Volume) checkMoves(ctx context.Context, next *config.Volume) (err error) {
+	known, healthy := map[string]bool{}, v.Status().State == raid.Healthy
 	var unlabelled []string
 	v.visitAll(func(n *config.Node, at place) {
 		known[n.Path] = true
@@ -104,18 +104,20 @@ func (v *Volume) checkMoves(next *config.Volume) (err error) {
 		if n.Path == "" || known[n.Path] || v.isRemote(n) || v.options.Leaf != nil {
 			return
 		}
-		array, _ := next.Root.Find(at.name)
+		array, top := next.Root.Find(at.name)
 		if _, failed := os.Stat(n.Path); failed != nil {
 			err = refusef("%s would move to %s, which does not exist; move the file first, or use `replace --with` for a new disk", at.name, n.Path)
 		} else if array == nil && !slices.ContainsFunc(unlabelled, func(was string) bool { return supersedes(was, n.Path) }) {
 			err = refusef("%s would move to %s, but its old file is still there; to serve other data, delete the volume and apply again", at.name, n.Path)
+		} else if array != nil && healthy && !locked(n.Path) && !v.survey(ctx, top, place{stack: top.Name, unlogged: true, stored: true}.enter(top)).Held {
+			err = refusef("%s would move to %s, which is no array's member; use `replace --with` for a new disk", at.name, n.Path)
 		}
 	})
 	return err
 }
 
 func (v *Volume) reopenAs(ctx context.Context, next *config.Volume) error {
-	if err := v.checkMoves(next); err != nil {
+	if err := v.checkMoves(ctx, next); err != nil {
 		return err
 	}
 	old, before := v.spec.Load(), v.describe(v.top())
