@@ -118,7 +118,7 @@ func (a *Array) welcome(offer Member, place func(*member, *link) error) error {
 	m := newMember(offer)
 	m.christen()
 	l := a.newLink(offer.Disk, m.tally)
-	err := l.checkBlank()
+	err := a.space.Load().prepare(l)
 	if err == nil {
 		err = place(m, l)
 	}

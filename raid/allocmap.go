@@ -33,15 +33,24 @@ func (d *delta) applyTo(allocated *format.Bits) {
 // An allocMap knows which stripes hold data: the pages as of the last checkpoint,
 // under the deltas of the epochs that are still in the log.
 type allocMap struct {
-	loadMu sync.Mutex // a page is not loaded while a newer one is installed
+	reserveMu sync.Mutex // a page is not written while it is being reserved
+	loadMu    sync.Mutex // a page is not loaded while a newer one is installed
 
 	mu           sync.RWMutex
 	directory    []format.Bits
 	cache        map[int64]*format.Page // immutable
 	newer, older map[int64]*delta
+	reserved     map[int64]bool // have room on the members, but are not yet stored
 }
 
 var emptyPage format.Page
+
+// untouched reports whether a page is neither stored nor about to be.
+func (m *allocMap) untouched(number int64) bool {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.cached(number) == &emptyPage && m.newer[number] == nil && m.older[number] == nil && !m.reserved[number]
+}
 
 // cached returns a page, or nil if it has to be loaded. The caller holds mu.
 func (m *allocMap) cached(number int64) *format.Page {

@@ -18,11 +18,11 @@ import (
 
 // An Array is a disk.Disk and a disk.Grower made of members.
 //
-// A read honours its context's deadline. Other calls look at their context only
-// between steps, each of which is bounded by Options.Timeout.
+// A read passes its context's deadline on to the members. Otherwise calls look at
+// their context only between steps, each of which is bounded by Options.Timeout.
 type Array struct {
-	// Locks are taken in this order: adminMu, stripes, logMu, checkpointMu,
-	// allocs.loadMu, labelMu, mu.
+	// Locks are taken in this order: adminMu, stripes, allocs.reserveMu, logMu,
+	// checkpointMu, allocs.loadMu, labelMu, mu.
 	options Options
 	id      format.ID
 	voting  bool

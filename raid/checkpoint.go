@@ -145,10 +145,11 @@ func (a *Array) checkpoint(both bool) (err error) {
 // retire forgets the sealed epoch, or both.
 func (a *Array) retire(both bool) {
 	a.sealed = nil
-	a.allocs.retire(both)
 	for slot := range a.slots {
 		a.slots[slot].retire(both)
 	}
+	// Only now may a freed stripe be written directly: no old block overlays it.
+	a.allocs.retire(both)
 }
 
 // punch gives back the space of the stripes that were freed.

@@ -90,10 +90,10 @@ func (a *Array) format(ctx context.Context, s *space, offers []Member) error {
 		}
 	}
 	if err := each(func(m *member) error {
-		if m.Role == format.Spare {
-			return nil
+		if err := s.reserveLabels(m.link); err != nil || m.Role == format.Spare {
+			return err
 		}
-		return s.reserve(m.link)
+		return s.reserveLog(m.link)
 	}); err != nil {
 		return err
 	}
@@ -131,8 +131,28 @@ func checkSize(d disk.Disk, needs int64) error {
 	return nil
 }
 
-// reserve allocates a member's log, so that a full file system cannot keep a trim out of it.
-func (s *space) reserve(l *link) error {
+// reserveLabels allocates room for a blank disk's labels, so that they can grow on a full file system.
+func (s *space) reserveLabels(l *link) error {
+	return l.alone(func(_ *group, c *call) {
+		for copy := range 2 {
+			c.zero(s.labelOffset(copy), format.LabelArea, disk.ZeroKeep)
+		}
+	})
+}
+
+// prepare readies a disk that is new to the array, if it is blank.
+func (s *space) prepare(l *link) error {
+	if err := l.checkBlank(); err != nil {
+		return err
+	}
+	if err := s.checkSpare(l.disk); err != nil {
+		return err
+	}
+	return s.reserveLabels(l)
+}
+
+// reserveLog allocates a member's log, so that a full file system cannot keep a trim out of it.
+func (s *space) reserveLog(l *link) error {
 	return l.alone(func(_ *group, c *call) { c.zero(format.LabelArea, 2*s.LogHalf, disk.ZeroKeep) })
 }
 

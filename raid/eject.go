@@ -26,11 +26,10 @@ func (a *Array) eject(failures []failure) error {
 		a.publish() // a failed flush makes one more member unreadable
 		return a.failure
 	}
-	// A full disk is no fault: the write fails instead, and the member stays.
 	var full error
 	failures = slices.DeleteFunc(failures, func(f failure) bool {
 		m := a.memberOn(f.link)
-		if m != nil && m.Role == format.Active && errors.Is(f.err, disk.ErrNoSpace) && f.link.flushError.Load() == nil {
+		if a.onlyFull(f) {
 			a.reportRarely("no_space", m.Name, "its backing store is full: writes that need new space fail until there is room")
 			full = fmt.Errorf("member %s: %w", m.Name, disk.ErrNoSpace)
 			return true
@@ -57,6 +56,12 @@ func (a *Array) eject(failures []failure) error {
 		return err
 	}
 	return full
+}
+
+// onlyFull reports a failure that is no fault: the write fails instead, and the member stays.
+func (a *Array) onlyFull(f failure) bool {
+	m := a.memberOn(f.link)
+	return m != nil && m.Role == format.Active && errors.Is(f.err, disk.ErrNoSpace) && f.link.flushError.Load() == nil
 }
 
 func (a *Array) memberOn(l *link) *member {

@@ -63,7 +63,7 @@ func (a *Array) reshape(next *space) error {
 	directory := m.resized(next)
 	m.loadMu.Lock()
 	m.mu.Lock()
-	m.directory = directory
+	m.directory, m.reserved = directory, nil
 	a.space.Store(next)
 	m.mu.Unlock()
 	m.loadMu.Unlock()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
@@ -151,7 +152,10 @@ func (a *Array) save(rounds int) error {
 		a.mu.Lock()
 		a.label.Generation++
 		a.mu.Unlock()
-		if failures := a.writeLabel(a.snapshot()); failures != nil {
+		failures := a.writeLabel(a.snapshot())
+		if i := slices.IndexFunc(failures, a.onlyFull); i >= 0 {
+			a.fail(fmt.Errorf("member %s has no room for its label: %w", a.memberOn(failures[i].link).Name, disk.ErrNoSpace))
+		} else if failures != nil {
 			if err := a.remove(failures); err != nil {
 				a.fail(err)
 			}

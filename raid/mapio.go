@@ -86,6 +86,38 @@ func (a *Array) loadDirectory() error {
 	return nil
 }
 
+// reservePage allocates room for a page before its first stripe is written. On a
+// full file system that write then fails, rather than every later checkpoint.
+func (a *Array) reservePage(number int64) error {
+	m := &a.allocs
+	if !m.untouched(number) {
+		return nil
+	}
+	m.reserveMu.Lock()
+	defer m.reserveMu.Unlock()
+	if !m.untouched(number) {
+		return nil
+	}
+	s, g := a.space.Load(), newGroup()
+	defer g.release()
+	for _, w := range a.view.Load().writers {
+		c := g.add(w.link)
+		for copy := range 2 {
+			c.zero(s.pageOffset(w.slot, number, copy), block, disk.ZeroKeep)
+		}
+	}
+	if err := a.run(g); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.reserved == nil {
+		m.reserved = map[int64]bool{}
+	}
+	m.reserved[number] = true
+	return nil
+}
+
 // writePages makes both copies of some pages durable, the older first, so that a
 // crash always leaves one whole.
 func (a *Array) writePages(s *space, writers []writer, pages []*format.Page) error {
@@ -192,6 +224,7 @@ func (a *Array) storeMap(changes []*pageChange, stamp uint64) error {
 	defer m.mu.Unlock()
 	for _, p := range pages {
 		m.remember(p)
+		delete(m.reserved, p.Number)
 		m.directory[p.Number/pageBits].Set(p.Number % pageBits)
 	}
 	return nil

@@ -8,9 +8,9 @@ import (
 	"github.com/vlsd-storage/vlsd/raid/internal/layout"
 )
 
-// lacks reports whether a target may lack a stripe, given the stripe's stamp.
-func lacks(m *format.Member, stripe int64, stamp uint64) bool {
-	return stripe >= m.FullFrom || stripe >= m.Cursor && stamp >= m.Since
+// lacks reports whether a target may lack a stripe, given its stored map page.
+func lacks(m *format.Member, stripe int64, page *format.Page) bool {
+	return stripe >= m.FullFrom || stripe >= m.Cursor && page.Stamps[stripe%pageBits/format.StampStripes] >= m.Since
 }
 
 // rebuild fills the targets that have got furthest, and makes them active.
@@ -28,15 +28,27 @@ func (a *Array) rebuild(v *view) error {
 	p := &pass{
 		a: a, space: a.space.Load(), progress: &a.rebuilding,
 		valid: func() bool { return slices.Equal(a.view.Load().targets, v.targets) },
-		visit: func(stripe int64) error { return a.copyStripe(stripe, targets) },
-		save:  func(next int64) error { return a.saveCursor(targets, next) },
+		// A copy may reflect writes that a crash undoes, so it goes only to a
+		// target that would then be given the stripe again.
+		visit: func(stripe int64) error {
+			page, err := a.storedPage(stripe / pageBits)
+			if err != nil {
+				return err
+			}
+			var needy []writer
+			for i, w := range targets {
+				if lacks(&entries[i], stripe, page) {
+					needy = append(needy, w)
+				}
+			}
+			return a.copyStripe(stripe, needy)
+		},
+		save: func(next int64) error { return a.saveCursor(targets, next) },
 		// Stamps from before the targets joined are all in the stored pages.
 		choose: func(number int64, stripes *format.Bits) error {
 			page, err := a.storedPage(number)
 			for bit := nextBit(stripes, 0, true); bit < pageBits && err == nil; bit = nextBit(stripes, bit+1, true) {
-				if !slices.ContainsFunc(entries, func(m format.Member) bool {
-					return lacks(&m, number*pageBits+bit, page.Stamps[bit/format.StampStripes])
-				}) {
+				if !slices.ContainsFunc(entries, func(m format.Member) bool { return lacks(&m, number*pageBits+bit, page) }) {
 					stripes.Clear(bit)
 				}
 			}

@@ -85,7 +85,7 @@ func (a *Array) admit(m *member, l *link, admin bool) error {
 		if now := a.state(m); !admin && (!now.offer.Spare || now.Slot != format.NoSlot) {
 			return errBlankMember
 		}
-		own, err = nil, l.checkBlank()
+		own, err = nil, a.space.Load().prepare(l)
 	}
 	if err != nil {
 		return err
@@ -227,7 +227,7 @@ func (a *Array) join(m *member, l *link, slot int, pinned bool) error {
 		return errOut
 	}
 	// A disk that cannot write shows it here, before the array waits for it.
-	err := a.space.Load().reserve(l)
+	err := a.space.Load().reserveLog(l)
 	if err != nil && l.connected {
 		_ = a.eject([]failure{{l, err}}) // a spare can always go
 	}

@@ -132,6 +132,9 @@ func (s *space) extendConcat(sizes []int64, limit int64) *space {
 	for slot, size := range sizes {
 		have := s.Chunks(slot, s.Stripes)
 		more := min((size-s.mapBytes()-s.gap()-s.dataStart)/s.Chunk-have, limit-shape.Stripes)
+		if s.Stripes == 0 {
+			more = min(more, limit-shape.Stripes-int64(len(sizes)-1-slot)) // every member gets some
+		}
 		offset := max(s.endOfChunks(have+more), s.needs(slot))
 		switch {
 		case more > 0 && offset+s.mapBytes() <= size && len(shape.Segments) < format.MaxSegments:

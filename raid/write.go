@@ -50,6 +50,11 @@ func (a *Array) writeSpan(sp span) error {
 		return err
 	}
 	fresh := sp.n - int64(layout.Set(allocated).Len())
+	for number := sp.first / pageBits; fresh > 0 && number <= (sp.first+sp.n-1)/pageBits; number++ {
+		if err := a.reservePage(number); err != nil {
+			return err
+		}
+	}
 	if cost := min(writeMemory, (int64(len(sp.data))/int64(s.Data)+fresh*s.Chunk)*int64(s.Cells)); cost > defaultChunk {
 		_ = a.memory.Acquire(context.Background(), cost) // it fails only when its context ends
 		defer a.memory.Release(cost)

@@ -29,6 +29,9 @@ func (a *Array) writeBack(both bool, changes []*pageChange) error {
 		}
 	}
 	return parallel(s.Slots, writeBackMembers, func(slot int) error {
+		if a.view.Load().source(slot) == nil {
+			return nil // the stamps will tell whoever takes the slot
+		}
 		moves := a.slots[slot].moves(both)
 		if len(gone) > 0 {
 			moves = slices.DeleteFunc(moves, func(m move) bool {
