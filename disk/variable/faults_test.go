@@ -176,6 +176,41 @@ func TestSlowWriteDoesNotLandInAReusedBlock(t *testing.T) {
 	expect(t, d, 3, 2*mib, BlockSize)
 }
 
+// slowTrim holds up a Zero at a gate.
+type slowTrim struct {
+	disk.Disk
+	gate *gate
+}
+
+func (s *slowTrim) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) error {
+	if s.gate != nil {
+		_ = s.gate.hook(ctx, off, n)
+	}
+	return s.Disk.Zero(ctx, off, n, flags)
+}
+
+func TestTrimOfAShortLastBlockSparesWhatGrowAdds(t *testing.T) {
+	ctx, backing := t.Context(), &slowTrim{Disk: disk.NewMemory(MinBacking)}
+	d := create(t, backing, 100)
+	put(t, d, 1, 0, 100)
+	backing.gate = newGate(locate(t, d, 0).block * BlockSize)
+
+	var wg sync.WaitGroup
+	var trim, grow error
+	var written atomic.Bool
+	wg.Go(func() { trim = d.Zero(ctx, 0, 100, 0) })
+	<-backing.gate.reached
+	wg.Go(func() {
+		grow = errors.Join(d.Grow(ctx, mib), d.Write(ctx, []byte{2}, 100))
+		written.Store(true)
+	})
+	testenv.Eventually(t, "Grow to wait or end", func() bool { return written.Load() || waiting(d)() })
+	close(backing.gate.opened)
+	wg.Wait()
+	must(t, errors.Join(trim, grow))
+	expect(t, d, 2, 100, 1)
+}
+
 func TestStalledLogBlocksOnlyWhatDependsOnIt(t *testing.T) {
 	ctx, backing := t.Context(), &hooked{Disk: disk.NewMemory(4 * mib)}
 	d := create(t, backing, 1<<30)

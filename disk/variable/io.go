@@ -57,9 +57,21 @@ func (d *Disk) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) err
 }
 
 func (d *Disk) trim(ctx context.Context, off, end int64) error {
+	d.mu.Lock()
 	if end == d.Size() && off < end {
-		end = blocksIn(end) * BlockSize // the last block may be short, and is zero beyond the size
+		// A short last block is freed too. Nothing lies beyond the size, and Grow
+		// keeps it so until we are done.
+		end = blocksIn(end) * BlockSize
+		d.endTrims++
+		defer func() {
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			d.endTrims--
+			d.broadcast()
+		}()
 	}
+	d.mu.Unlock()
+
 	for off < end {
 		n := end - off
 		if skip := off % BlockSize; skip != 0 {

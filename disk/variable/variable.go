@@ -49,6 +49,7 @@ type Disk struct {
 	unzeroed   int64          // the log position after the last unmap of blocks that still hold data
 	holders    [2]int         // unreleased runs, by era; see drain
 	era        int
+	endTrims   int // running trims that reach the end of the disk
 }
 
 // Options are the choices of [Create].
@@ -223,12 +224,14 @@ func (d *Disk) Grow(ctx context.Context, size int64) error {
 				return nil
 			}
 			d.h.Size = max(d.h.Size, size)
-			err := d.checkpoint(ctx)
-			if err == nil {
-				d.size.Store(d.h.Size)
-			}
-			return err
+			return d.checkpoint(ctx)
 		})
+	}
+	for err == nil && d.endTrims > 0 {
+		err = d.wait(ctx)
+	}
+	if err == nil {
+		d.size.Store(max(size, d.Size()))
 	}
 	return within(err, 0, d.Size())
 }
