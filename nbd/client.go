@@ -48,9 +48,6 @@ type ClientOptions struct {
 	// Name, if set, makes this client the successor of the process's earlier ones
 	// with the same Name and URI: their late writes cannot land after its own.
 	Name string
-	// For is the session on whose behalf this client forwards, if any. Once that
-	// session's client has reconnected by another route, a Server refuses this one.
-	For *Session
 
 	// Logger defaults to slog.Default.
 	Logger *slog.Logger

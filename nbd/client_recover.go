@@ -39,11 +39,7 @@ func (c *Client) connect(ctx context.Context) (*dial.Link, error) {
 		}
 	}
 	c.fence.Generation++
-	fences := []wire.Fence{c.fence}
-	if s := c.opts.For; s != nil {
-		fences = append(fences, s.fences[max(len(s.fences)+1-wire.MaxFences, 0):]...)
-	}
-	d, err := c.target.Connect(ctx, dial.Options{TLS: c.opts.TLS, Dial: c.opts.Dial, Structured: true, Fences: fences})
+	d, err := c.target.Connect(ctx, dial.Options{TLS: c.opts.TLS, Dial: c.opts.Dial, Structured: true, Fence: c.fence})
 	if err != nil {
 		return nil, err
 	}

@@ -303,29 +303,14 @@ func TestLateWriteCannotOvertake(t *testing.T) {
 	}
 }
 
-func TestPausedForwarderIsFenced(t *testing.T) {
+func TestSuccessorShutsOutItsPredecessor(t *testing.T) {
 	d := disk.NewMemory(testSize)
-	owner := serve(t, ServerOptions{}, d)
-	forwarded := make(chan *Client, 2)
-	node := serve(t, ServerOptions{Resolve: func(ctx context.Context, _ string, s *Session) (Export, error) {
-		c, err := Dial(ctx, owner.uri(), ClientOptions{For: s, Shared: true, Reconnect: 200 * time.Millisecond})
-		forwarded <- c
-		return Export{Disk: c}, err
-	}}, nil)
-	var moved atomic.Bool
-	c := connect(t, "nbd://cluster/d", ClientOptions{Dial: func(context.Context) (net.Conn, error) {
-		if moved.Swap(true) {
-			return net.Dial("tcp", owner.addr)
-		}
-		return net.Dial("tcp", node.addr)
-	}})
-	stale := receive(t, forwarded)
-	defer stale.Close()
-	must(t, c.Write(t.Context(), []byte("one"), 0))
-	node.conn().stop(0)
-	must(t, c.Write(t.Context(), []byte("two"), 0))
-	wantErr(t, stale.Write(t.Context(), []byte("one"), 0), disk.ErrLink)
-	wantBytes(t, d, []byte("two"), 0)
+	uri, o := serve(t, ServerOptions{}, d).uri(), ClientOptions{Name: "member", Reconnect: 200 * time.Millisecond}
+	old, stranger := connect(t, uri, o), connect(t, uri, ClientOptions{Reconnect: -1})
+	must(t, old.Write(t.Context(), []byte("one"), 0))
+	must(t, connect(t, uri, o).Write(t.Context(), []byte("two"), 0))
+	wantErr(t, old.Write(t.Context(), []byte("one"), 0), disk.ErrLink)
+	wantBytes(t, stranger, []byte("two"), 0)
 }
 
 func TestGrowAsksAgain(t *testing.T) {

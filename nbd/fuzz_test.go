@@ -53,7 +53,7 @@ func FuzzHandshake(f *testing.F) {
 	f.Add(opening("d", true))
 	f.Add(append(wire.AppendOption(u32(0), wire.OptGo, nil), goData("d")...))
 	for _, option := range []uint32{wire.OptExportName, wire.OptAbort, wire.OptList, wire.OptStartTLS, wire.OptInfo, wire.OptFence} {
-		f.Add(wire.AppendOption(wire.AppendOption(u32(3), option, nil), option, fill(0, 24)))
+		f.Add(wire.AppendOption(wire.AppendOption(u32(3), option, nil), option, fill(1, 24)))
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		if out := play(t, input); !bytes.HasPrefix(out, []byte("NBDMAGICIHAVEOPT")) {

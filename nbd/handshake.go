@@ -34,7 +34,7 @@ type terms struct {
 	structured bool
 	allocation bool   // base:allocation is selected...
 	selectedOn string // ...for this export
-	fences     []wire.Fence
+	fence      wire.Fence
 }
 
 // negotiate leaves c.session set if, and only if, it returns nil. io.EOF means
@@ -164,7 +164,7 @@ func (h *handshake) answer(ctx context.Context, data []byte) error {
 		h.contexts(data)
 	case h.option == wire.OptFence:
 		var ok bool
-		if h.fences, ok = wire.ParseFences(data); ok {
+		if h.fence, ok = wire.ParseFence(data); ok {
 			h.reply(wire.RepAck, nil)
 		} else {
 			h.refuse(wire.RepInvalid, "malformed fence")
@@ -220,7 +220,7 @@ func (h *handshake) open(ctx context.Context, name string, probe bool) (*Session
 	if !validString(name) {
 		return nil, fmt.Errorf("%w: the name is not valid text", ErrUnknownExport)
 	}
-	s := &Session{conn: h.conn, tls: h.tls, probe: probe, fences: h.fences, name: name, done: make(chan struct{})}
+	s := &Session{conn: h.conn, tls: h.tls, probe: probe, fence: h.fence, name: name, done: make(chan struct{})}
 	if err := h.srv.open(ctx, s); err != nil {
 		s.end()
 		return nil, err

@@ -18,13 +18,13 @@ type Session struct {
 	conn   *conn
 	tls    *tls.ConnectionState // nil without TLS
 	probe  bool
-	fences []wire.Fence
+	fence  wire.Fence
 	done   chan struct{}
 	export Export
 
 	// The server's mutex guards these.
 	name     string
-	admitted bool // it has passed the fences, and may do I/O
+	admitted bool // it was not refused as stale
 }
 
 // Certificate returns the certificate that the client presented, or nil.
@@ -133,9 +133,7 @@ func allowed(e Export, state *tls.ConnectionState) bool {
 // reconnecting too, so it also waits for writes whose client has hung up.
 func (s *Server) fence(ctx context.Context, u *Session) error {
 	s.mu.Lock()
-	stale := !s.fences.advance(u.fences) ||
-		len(s.sessionsWhere(func(v *Session) bool { return v.admitted && supersedes(v, u) })) > 0
-	if stale {
+	if !s.fences.advance(u.fence) {
 		s.mu.Unlock()
 		return fmt.Errorf("%w: the client has since made a newer connection", ErrDenied)
 	}
@@ -155,14 +153,8 @@ func (s *Server) fence(ctx context.Context, u *Session) error {
 }
 
 func supersedes(newer, older *Session) bool {
-	for _, n := range newer.fences {
-		for _, o := range older.fences {
-			if n.Client == o.Client && n.Generation > o.Generation {
-				return true
-			}
-		}
-	}
-	return false
+	return older.fence.Generation > 0 && newer.fence.Client == older.fence.Client &&
+		newer.fence.Generation > older.fence.Generation
 }
 
 // fenceMemory is how many clients a fenceTable remembers, at the least.
@@ -171,18 +163,17 @@ const fenceMemory = 8192
 // A fenceTable holds the latest generation of the most recent clients.
 type fenceTable struct{ recent, older map[[16]byte]uint64 }
 
-// advance records fences, unless one of them is out of date.
-func (t *fenceTable) advance(fences []wire.Fence) bool {
-	for _, f := range fences {
-		if f.Generation < max(t.recent[f.Client], t.older[f.Client]) {
-			return false
-		}
+// advance records f, unless it is out of date.
+func (t *fenceTable) advance(f wire.Fence) bool {
+	if f.Generation == 0 {
+		return true
+	}
+	if f.Generation < max(t.recent[f.Client], t.older[f.Client]) {
+		return false
 	}
 	if t.recent == nil || len(t.recent) >= fenceMemory {
 		t.recent, t.older = map[[16]byte]uint64{}, t.recent
 	}
-	for _, f := range fences {
-		t.recent[f.Client] = f.Generation
-	}
+	t.recent[f.Client] = f.Generation
 	return true
 }

@@ -53,7 +53,7 @@ func (d *Device) dialAny(ctx context.Context, limit time.Duration) (*link, error
 
 func (d *Device) dial(ctx context.Context, t *dial.Target) (_ *link, err error) {
 	d.fence.Generation++
-	o := dial.Options{TLS: d.opts.TLS, Fences: []wire.Fence{d.fence}}
+	o := dial.Options{TLS: d.opts.TLS, Fence: d.fence}
 	l := &link{fd: -1}
 	l.ctx, l.fail = context.WithCancelCause(context.Background())
 	defer func() {

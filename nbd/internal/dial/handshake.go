@@ -27,7 +27,7 @@ type Options struct {
 	TLS        *tls.Config
 	Dial       func(context.Context) (net.Conn, error)
 	Structured bool // ask for structured replies and base:allocation
-	Fences     []wire.Fence
+	Fence      wire.Fence
 	Probe      bool // only ask about the export: the Link comes back closed
 }
 
@@ -152,8 +152,8 @@ func (l *Link) startTLS(config *tls.Config) error {
 
 // extensions asks for what a server may decline.
 func (l *Link) extensions(o Options) error {
-	if len(o.Fences) > 0 {
-		kind, _, err := l.ask(wire.OptFence, wire.AppendFences(nil, o.Fences), nil)
+	if o.Fence.Generation > 0 {
+		kind, _, err := l.ask(wire.OptFence, o.Fence.Append(nil), nil)
 		if err != nil {
 			return err
 		}

@@ -62,7 +62,7 @@ const (
 	OptStructured  = 8
 	OptListContext = 9
 	OptSetContext  = 10
-	// OptFence is our own: "vlsd" in ASCII. Its data is a list of Fences.
+	// OptFence is our own: "vlsd" in ASCII. Its data is a Fence.
 	OptFence = 0x766c7364
 )
 
@@ -212,33 +212,21 @@ func CutString(b []byte) (s string, rest []byte, ok bool) {
 
 // A Fence names one generation of one client's connections. Before a server
 // serves a generation it drains the earlier ones, and refuses them from then on.
+// Generations count from 1, so the zero Fence means none.
 type Fence struct {
 	Client     [16]byte
 	Generation uint64
 }
 
-const (
-	fenceSize = 24
-	// MaxFences is the most that one option carries: a client's, and those of
-	// the clients for which it forwards.
-	MaxFences = 8
-)
-
-// AppendFences encodes the data of OptFence.
-func AppendFences(b []byte, fences []Fence) []byte {
-	for _, f := range fences {
-		b = be.AppendUint64(append(b, f.Client[:]...), f.Generation)
-	}
-	return b
+// Append encodes f.
+func (f Fence) Append(b []byte) []byte {
+	return be.AppendUint64(append(b, f.Client[:]...), f.Generation)
 }
 
-// ParseFences decodes the data of OptFence.
-func ParseFences(b []byte) (fences []Fence, ok bool) {
-	if len(b)%fenceSize != 0 || len(b) > MaxFences*fenceSize {
-		return nil, false
+// ParseFence decodes the data of OptFence.
+func ParseFence(b []byte) (f Fence, ok bool) {
+	if len(b) != 24 || be.Uint64(b[16:]) == 0 {
+		return Fence{}, false
 	}
-	for ; len(b) > 0; b = b[fenceSize:] {
-		fences = append(fences, Fence{[16]byte(b), be.Uint64(b[16:])})
-	}
-	return fences, true
+	return Fence{[16]byte(b), be.Uint64(b[16:])}, true
 }
