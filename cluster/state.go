@@ -27,12 +27,12 @@ type Volume struct {
 	// Epoch only rises. Storing a volume with a new Owner, or with an Epoch of
 	// zero, starts a new one.
 	Epoch uint64 `json:"epoch"`
-	// Shared says that clients of several nodes have lately written to the same
-	// region in this epoch.
-	Shared bool `json:"shared,omitempty"`
-	// PrevEpoch and PrevShared are Epoch and Shared as the last epoch left them.
-	PrevEpoch  uint64 `json:"prev_epoch,omitempty"`
-	PrevShared bool   `json:"prev_shared,omitempty"`
+	// Overtaken lists the nodes whose clients' recent writes, in this epoch, may
+	// have been overwritten through another node.
+	Overtaken []string `json:"overtaken,omitempty"`
+	// PrevEpoch and PrevOvertaken are Epoch and Overtaken as the last epoch left them.
+	PrevEpoch     uint64   `json:"prev_epoch,omitempty"`
+	PrevOvertaken []string `json:"prev_overtaken,omitempty"`
 
 	// Fresh lists, for each array, the ids of the members that hold current data.
 	Fresh map[string][]string `json:"fresh,omitempty"`
@@ -113,10 +113,10 @@ func (s *state) nodeByID(id string) (peer, bool) {
 // assign starts a new epoch of v.
 func (s *state) assign(v Volume, owner string) {
 	if v.Owner != "" {
-		v.PrevEpoch, v.PrevShared = v.Epoch, v.Shared
+		v.PrevEpoch, v.PrevOvertaken = v.Epoch, v.Overtaken
 	}
 	s.Epoch++
-	v.Owner, v.Epoch, v.Shared, v.Revision = owner, s.Epoch, false, s.Index
+	v.Owner, v.Epoch, v.Overtaken, v.Revision = owner, s.Epoch, nil, s.Index
 	s.Volumes[v.Name] = v
 }
 

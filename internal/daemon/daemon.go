@@ -173,15 +173,11 @@ func (d *daemon) serve(f flags, l listeners, startup *api.ApplyRequest) error {
 	}
 	go func() { d.stop(d.clients.Serve(l.nbd)) }()
 	d.log.Info("ready", attrs...)
-	d.notify(systemd.SdNotifyReady)
-	<-d.ctx.Done()
-	return nil
-}
-
-func (d *daemon) notify(state string) {
-	if _, err := systemd.SdNotify(false, state); err != nil {
+	if _, err := systemd.SdNotify(false, systemd.SdNotifyReady); err != nil {
 		d.log.Warn("cannot notify systemd", "error", err)
 	}
+	<-d.ctx.Done()
+	return nil
 }
 
 // awaitVolumes gives the volumes a chance to open before the first client comes.
@@ -220,7 +216,7 @@ func (d *daemon) errNoQuorum() error {
 // there, hands them over, and only then closes what other owners use.
 func (d *daemon) shutDown() error {
 	d.log.Info("stopping")
-	d.notify(systemd.SdNotifyStopping)
+	_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping) // a courtesy
 	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
 	defer cancel()
 	volumes := d.allVolumes()

@@ -28,6 +28,10 @@ type ticket struct {
 	Late bool   `json:"late,omitempty"`
 }
 
+// A front has already checked a request's range and the volume's writability, so
+// between nodes those two errors are free to mean that a request was not started.
+var wireNotNow, wireOvertaken = disk.ErrOutOfRange, disk.ErrReadOnly
+
 // A peerDisk is one NBD connection to another node. It is never redialled and
 // resends nothing, since only its user knows what is safe to repeat.
 type peerDisk struct {
@@ -203,8 +207,10 @@ func (f *front) forward(ctx context.Context, r *request, rec *record) error {
 	case p.conn.broken.Load() || rt.ctx.Err() != nil:
 		rt.cancel()
 		return errInDoubt
-	case r.late && errors.Is(err, disk.ErrReadOnly):
+	case errors.Is(err, wireOvertaken) && r.late:
 		return errOvertaken
+	case errors.Is(err, wireNotNow):
+		return errNotNow
 	}
 	return err
 }
@@ -237,7 +243,7 @@ func (v *volume) resolveOwner(ctx context.Context, k ticket, s *nbd.Session) (nb
 	go func() {
 		select {
 		case <-s.Done():
-		case <-t.leaving.Done():
+		case <-v.ctx.Done():
 			s.Close()
 			<-s.Done()
 		}
@@ -268,9 +274,11 @@ func (in *inbound) do(ctx context.Context, r request) ([]disk.Extent, error) {
 		err := in.t.serve(ctx, &r, in.ticket.From)
 		switch {
 		case errors.Is(err, errOvertaken):
-			return nil, disk.ErrReadOnly // the one code that a writable volume has to spare
+			return nil, wireOvertaken
 		case errors.Is(err, errNotNow) && time.Since(start) < lateAfter && in.t.leaving.Err() == nil && pause(ctx, recheck):
-		case errors.Is(err, errNotNow), errors.Is(err, errInDoubt):
+		case errors.Is(err, errNotNow):
+			return nil, wireNotNow
+		case errors.Is(err, errInDoubt):
 			return nil, nbd.ErrDisconnect
 		default:
 			return r.extents, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -111,7 +112,7 @@ func (f *front) deliver(ctx context.Context, r *request) (uint64, error) {
 	var doubted uint64 // the first epoch in which the write may have happened
 	for {
 		rec := f.v.record.Load()
-		if doubted != 0 && rec.Epoch != doubted && (rec.PrevEpoch != doubted || rec.PrevShared) {
+		if doubted != 0 && rec.Epoch != doubted && (rec.PrevEpoch != doubted || slices.Contains(rec.PrevOvertaken, f.self)) {
 			return 0, f.hangUp(errOvertaken)
 		}
 		err := f.attempt(ctx, r, rec)

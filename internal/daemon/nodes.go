@@ -105,19 +105,21 @@ func (d *daemon) ClusterRemove(ctx context.Context, req api.RemoveRequest) error
 
 // volumesNeeding lists the volumes with a disk on node, other than a spare or one that has been replaced.
 func (d *daemon) volumesNeeding(ctx context.Context, node string) (names []string) {
-	var needs func(n *api.Node) bool
-	needs = func(n *api.Node) bool {
-		if m := n.Member; m != nil && m.Slot < 0 && m.Replaces == "" {
-			return false
-		}
-		return n.Host == node || slices.ContainsFunc(n.Children, func(c api.Node) bool { return needs(&c) })
-	}
 	for _, v := range d.node.Volumes() {
 		if !slices.Contains(v.Nodes, node) {
 			continue
 		}
-		s, err := d.Status(ctx, api.StatusRequest{Volume: v.Name})
-		if err != nil || s.Volumes[0].Graph == nil || s.Volumes[0].State != api.Healthy || needs(s.Volumes[0].Graph) {
+		idle := map[string]bool{}
+		if s, err := d.Status(ctx, api.StatusRequest{Volume: v.Name}); err == nil && s.Volumes[0].State != api.Down {
+			for _, m := range s.Volumes[0].Members {
+				idle[m.Name] = m.Slot < 0 && m.Replaces == ""
+			}
+		}
+		var needs func(n *config.Node) bool
+		needs = func(n *config.Node) bool {
+			return !idle[n.Name] && (n.Node == node || slices.ContainsFunc(n.Children(), needs))
+		}
+		if r := decode(v); r.err != nil || needs(d.placed(r.Config, r.Home).Root) {
 			names = append(names, v.Name)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"runtime"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -97,16 +98,16 @@ func TestLateWriteNeverUndoesAnotherNodes(t *testing.T) {
 	write := func(source string, off int64, late bool) error {
 		return v.tenure.Load().serve(t.Context(), &request{verb: verbWrite, p: make([]byte, 512), off: off, n: 512, late: late}, source)
 	}
-	shared := func() bool { now, _ := v.d.node.Volume("v"); return now.Shared }
+	overtaken := func() string { now, _ := v.d.node.Volume("v"); return strings.Join(now.Overtaken, ",") }
 	must(t, write("n2", 0, false))
 	must(t, write("n3", 1<<20, false))
 	must(t, write("n2", 0, true))
-	if shared() {
-		t.Fatal("writers in different regions marked the volume as shared")
+	if overtaken() != "" {
+		t.Fatal("writers in different regions overtook each other")
 	}
 	must(t, write("n3", 0, false))
-	if !shared() {
-		t.Fatal("a second node wrote a region before the mark was stored")
+	if overtaken() != "n2" {
+		t.Fatal("a second node wrote a region before the first was recorded as overtaken")
 	}
 	must(t, write("n2", 512, false)) // being the last to write the region is not enough
 	if err := write("n2", 0, true); !errors.Is(err, errOvertaken) {

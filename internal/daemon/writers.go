@@ -2,7 +2,9 @@ package daemon
 
 import (
 	"context"
+	"maps"
 	"math/bits"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,7 +16,7 @@ import (
 // That is harmless unless someone else wrote the same bytes in between. So the
 // owner notes which node last wrote each region. It refuses a late write where
 // another node has written, and before it lets a second node write a region it
-// marks the volume as shared, which stops repeats after a failover too.
+// records that the first was overtaken, which stops its repeats after a failover too.
 
 const (
 	regionBits = 10
@@ -36,14 +38,16 @@ type writers struct {
 	mu      sync.Mutex
 	shift   int // of a region's size
 	regions map[int64]region
-	mixed   time.Time // the latest of any region
+	// overtaken says when each node last was. While a name here is not known to
+	// be stored, unsaved is set, and every write waits for it.
+	overtaken map[string]time.Time
+	unsaved   bool
 
-	marking sync.Mutex // held while the mark is stored or cleared
-	marked  bool       // it is certainly stored
+	saving sync.Mutex
 }
 
 func newWriters(t *tenure, size int64) *writers {
-	return &writers{t: t, regions: map[int64]region{}, shift: max(12, bits.Len64(uint64(max(size, 1)-1))-regionBits)}
+	return &writers{t: t, regions: map[int64]region{}, overtaken: map[string]time.Time{}, shift: max(12, bits.Len64(uint64(max(size, 1)-1))-regionBits)}
 }
 
 // admit lets a write begin. No other may overlap it until the hold is unlocked.
@@ -52,8 +56,8 @@ func (w *writers) admit(ctx context.Context, r *request, source string) (*rangel
 	if err != nil {
 		return nil, err
 	}
-	shared, err := w.note(r, source)
-	if shared && w.mark() != nil {
+	unsaved, err := w.note(r, source)
+	if unsaved && w.save() != nil {
 		err = errNotNow
 	}
 	if err != nil {
@@ -63,58 +67,67 @@ func (w *writers) admit(ctx context.Context, r *request, source string) (*rangel
 	return hold, nil
 }
 
-// note reports whether another node has lately written one of the write's regions.
-func (w *writers) note(r *request, source string) (shared bool, err error) {
+// note records a write, and reports whether save must come before it.
+func (w *writers) note(r *request, source string) (unsaved bool, err error) {
 	now := time.Now()
 	recent := now.Add(-recentFor)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	// What has grown since the tenure began shares the last region.
 	first, last := min(r.off>>w.shift, 1<<regionBits), min((r.off+r.n-1)>>w.shift, 1<<regionBits)
-	for i := first; i <= last; i++ {
-		g := w.regions[i]
-		shared = shared || g.mixed.After(recent) || g.source != source && g.at.After(recent)
-	}
-	if shared && r.late {
-		return false, errOvertaken
+	for i := first; i <= last && r.late; i++ {
+		if g := w.regions[i]; g.mixed.After(recent) || g.source != source && g.at.After(recent) {
+			return false, errOvertaken
+		}
 	}
 	for i := first; i <= last; i++ {
 		g := w.regions[i]
 		if g.source != source && g.at.After(recent) {
-			g.mixed, w.mixed = now, now
+			w.unsaved = w.unsaved || w.overtaken[g.source].IsZero()
+			g.mixed, w.overtaken[g.source] = now, now
 		}
 		g.source, g.at = source, now
 		w.regions[i] = g
 	}
-	return shared, nil
+	return w.unsaved, nil
 }
 
-func (w *writers) store(shared bool) error {
+func (w *writers) names() (names []string, unsaved bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.Sorted(maps.Keys(w.overtaken)), w.unsaved
+}
+
+// save stores who has been overtaken, until what is stored is up to date.
+func (w *writers) save() error {
+	w.saving.Lock()
+	defer w.saving.Unlock()
+	for names, unsaved := w.names(); unsaved; names, unsaved = w.names() {
+		if err := w.store(names); err != nil {
+			return err
+		}
+		w.mu.Lock()
+		w.unsaved = len(w.overtaken) > len(names)
+		w.mu.Unlock()
+	}
+	return nil
+}
+
+func (w *writers) store(names []string) error {
 	return w.t.v.d.updateAt(w.t.leaving, w.t.v.name, w.t.epoch, func(v *cluster.Volume) error {
-		v.Shared = shared
+		v.Overtaken = names
 		return nil
 	})
 }
 
-func (w *writers) mark() (err error) {
-	w.marking.Lock()
-	defer w.marking.Unlock()
-	if !w.marked {
-		err = w.store(true)
-		w.marked = err == nil
-	}
-	return err
-}
-
-// calm clears the mark once no region has been shared for a while.
+// calm forgets the nodes that have not been overtaken for a while.
 func (w *writers) calm() {
-	w.marking.Lock()
-	defer w.marking.Unlock()
+	w.saving.Lock()
+	defer w.saving.Unlock()
 	w.mu.Lock()
-	quiet := time.Since(w.mixed) > recentFor
+	maps.DeleteFunc(w.overtaken, func(_ string, at time.Time) bool { return time.Since(at) > recentFor })
 	w.mu.Unlock()
-	if quiet && w.t.v.record.Load().Shared {
-		w.marked = false
-		_ = w.store(false) // it is tried again while the mark stands
+	if names, _ := w.names(); len(names) < len(w.t.v.record.Load().Overtaken) {
+		_ = w.store(names) // it is tried again while the record lists too many
 	}
 }
