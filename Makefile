@@ -75,3 +75,9 @@ help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 # Scripts
+.PHONY: run demo
+run: build ## Serve a RAID6 of sparse files from ./run, on loopback
+	@tools/run
+
+demo: build ## Show self-healing and a predicted replacement, in about a minute
+	@$(GO) run ./tools/demo $(ARGS)

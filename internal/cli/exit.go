@@ -52,6 +52,12 @@ func (a *app) reportError(ctx context.Context, cmd *cobra.Command, err error) in
 			e.Hint = fmt.Sprintf("see `%s --help`", cmd.CommandPath())
 		case api.NotFound:
 			e.Hint = "`vlsdctl status` lists the volumes and their members"
+		case api.Refused:
+			e.Hint = fmt.Sprintf("nothing was changed; see `%s --help`", cmd.CommandPath())
+		case api.Failed, api.Unavailable:
+			if a.called {
+				e.Hint = "`vlsdctl status`, `vlsdctl events` and vlsd's log may say more"
+			}
 		}
 	}
 	fmt.Fprintf(a.err, "vlsdctl: %s\n", e.Message)

@@ -1,16 +1,18 @@
 package cli
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/vlsd-storage/vlsd/disk/fault"
 	"github.com/vlsd-storage/vlsd/internal/api"
 	"github.com/vlsd-storage/vlsd/internal/config"
 	"github.com/vlsd-storage/vlsd/internal/describe"
@@ -139,13 +141,14 @@ With --wait it reports what was found, and exits with 6 if a block could not be 
 			if err != nil {
 				return err
 			}
+			watch := scrubbed(before)
 			if err := a.client().Scrub(ctx, api.VolumeRequest{Volume: volume}); err != nil {
 				return err
 			}
 			if !wait {
 				return a.done(volume, "scrubbing", watchAdvice(volume))
 			}
-			v, err := a.wait(ctx, volume, "scrubbing", scrubbed(before))
+			v, err := a.wait(ctx, volume, "scrubbing", watch)
 			if err != nil {
 				return err
 			}
@@ -153,7 +156,7 @@ With --wait it reports what was found, and exits with 6 if a block could not be 
 			err = report(a, r, func(w io.Writer) { fmt.Fprintf(w, "%s: %s\n", oneLine(volume), describe.Scrub(r)) })
 			if err == nil && r.Lost > 0 {
 				return troubleErrorf("%s could not be mended", describe.Count(r.Lost, "block")).
-					WithHint("%s gives the ranges; restore them from a backup", describe.Command("events", volume))
+					WithHint("%s says where; restore that data from a backup", describe.Command("events", volume))
 			}
 			return err
 		},
@@ -181,21 +184,36 @@ YAML puts a fault layer, and lasts until vlsd restarts.
 			if err != nil {
 				return err
 			}
-			var settings map[string]json.RawMessage
-			if err := json.Unmarshal(res.Settings, &settings); err != nil {
+			words, err := faultWords(res.Settings)
+			if err != nil {
 				return fmt.Errorf("vlsd's reply: %w", err)
 			}
 			return report(a, res, func(w io.Writer) {
-				var line []byte
-				for _, key := range slices.Sorted(maps.Keys(settings)) {
-					line = fmt.Appendf(line, " %s=%s", key, bytes.Trim(settings[key], `"`))
-				}
-				if line == nil {
-					line = []byte(" no faults")
-				}
-				fmt.Fprintf(w, "%s:%s\n", oneLine(describe.Subject(args[0], args[1])), line)
+				fmt.Fprintln(w, oneLine(describe.Subject(args[0], args[1])+": "+cmp.Or(strings.Join(words, " "), "no faults")))
 			})
 		},
 		ValidArgsFunction: a.completeNames(2),
 	}
+}
+
+// faultWords spells settings as the command takes them.
+func faultWords(raw json.RawMessage) (words []string, err error) {
+	var settings map[string]json.RawMessage
+	if err := json.Unmarshal(raw, &settings); err != nil {
+		return nil, err
+	}
+	for _, key := range slices.Sorted(maps.Keys(settings)) {
+		var ranges []fault.Range
+		if json.Unmarshal(settings[key], &ranges) != nil {
+			words = append(words, key+"="+strings.Trim(string(settings[key]), `"`))
+		}
+		for _, r := range ranges {
+			word := key + "=" + config.FormatSize(r.Offset) + "+" + config.FormatSize(r.Length)
+			if r.Permanent {
+				word += ":permanent"
+			}
+			words = append(words, word)
+		}
+	}
+	return words, nil
 }

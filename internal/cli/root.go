@@ -32,10 +32,15 @@ type app struct {
 	rawOut, rawErr io.Writer
 	// started is set once the command line has been accepted.
 	started bool
+	// called is set if the command uses the daemon.
+	called bool
 }
 
 // client returns the daemon. Nothing is dialled until a call is made.
-func (a *app) client() *api.Client { return api.NewSocketClient(a.socket) }
+func (a *app) client() *api.Client {
+	a.called = true
+	return api.NewSocketClient(a.socket)
+}
 
 type registration struct {
 	group string

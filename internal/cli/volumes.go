@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -73,7 +74,7 @@ func (a *app) reportApply(res api.ApplyResult, dryRun bool) error {
 		for _, c := range res.Changes {
 			name, action := oneLine(c.Volume), string(c.Action)
 			if name == "" {
-				name = "settings"
+				name, c.Detail = oneLine(cmp.Or(c.Detail, "settings")), ""
 			}
 			if dryRun && c.Action != api.Unchanged && c.Action != api.NotApplied {
 				action = "would be " + action
@@ -129,9 +130,9 @@ func growCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "grow VOLUME SIZE",
 		Short: "Enlarge a volume while it is in use",
-		Long: `Enlarge a volume while it is in use, to at least SIZE, or with "max" to all the room
-that its members have. Enlarge an array's members first. A volume never shrinks.
-Clients see the new size when they next connect.`,
+		Long: `Enlarge a volume while it is in use, to at least SIZE in all, or with "max" to all the
+room that its members have. For a SIZE, files that have a size in the YAML are extended;
+enlarge any other members first. Clients see the new size when they next connect.`,
 		Example: `  vlsdctl grow tank max
   vlsdctl grow thin 2PiB`,
 		Args: positional("VOLUME", "SIZE"),
@@ -145,10 +146,6 @@ Clients see the new size when they next connect.`,
 			res, err := a.client().Grow(cmd.Context(), req)
 			if err != nil {
 				return err
-			}
-			if req.Size != 0 && req.Size < res.Before {
-				return api.Errorf(api.Refused, "%s is already %s, and a volume never shrinks", req.Volume, byteSize(res.Before)).
-					WithHint("give the whole new size, not the amount to add")
 			}
 			return report(a, res, func(w io.Writer) {
 				if res.Size == res.Before {

@@ -113,6 +113,8 @@ func replaced(before api.Volume, member string) watcher {
 
 // scrubbed is done once no scrub runs, and every array that can be read has a newer report.
 func scrubbed(before api.Volume) watcher {
+	// Reports are timed to the second, so two quick scrubs can share a time.
+	began := time.Now().Truncate(time.Second)
 	finished := map[string]time.Time{}
 	for _, a := range describe.Arrays(before.Graph) {
 		if a.LastScrub != nil {
@@ -125,7 +127,8 @@ func scrubbed(before api.Volume) watcher {
 			return false, work.Scrub
 		}
 		for _, a := range describe.Arrays(v.Graph) {
-			if a.State != api.Down && (a.LastScrub == nil || a.LastScrub.Finished.Equal(finished[a.ID])) {
+			r := a.LastScrub
+			if a.State != api.Down && (r == nil || r.Finished.Equal(finished[a.ID]) && r.Finished.Before(began)) {
 				return false, nil
 			}
 		}

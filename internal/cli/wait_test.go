@@ -57,6 +57,7 @@ func TestWait(t *testing.T) {
 		{"replace tank d1", []apitest.Answers{tankIdle, down}, 1, "too few members"},
 		{"replace tank d1", []apitest.Answers{tankIdle, away}, 3, "gone"},
 		{"scrub tank", []apitest.Answers{scrubbedAt(1, 5), scrubbedAt(1, 5), scrubbedAt(2, 0)}, 0, "checked 2.0 MiB, no errors"},
+		{"scrub tank", []apitest.Answers{scrubbedAt(time.Now().Unix()+3600, 0)}, 0, "no errors"},
 		{"scrub tank", []apitest.Answers{tankIdle, scrubbedAt(1, 2)}, 6, "2 blocks could not be mended"},
 	} {
 		stoppedPatience, absentPatience = time.Minute, time.Minute

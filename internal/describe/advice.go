@@ -35,7 +35,7 @@ func Problems(v api.Volume) []Problem {
 	if r := Work(v).LastScrub; r != nil && r.Lost > 0 {
 		out = append(out, Problem{
 			api.Critical, fmt.Sprintf("the last scrub of %s could not mend %s", v.Name, Count(r.Lost, "block")),
-			Command("events", v.Name) + " gives the ranges; restore them from a backup, then scrub again",
+			Command("events", v.Name) + " says where; restore that data from a backup, then scrub again",
 		})
 	}
 	return out

@@ -24,9 +24,9 @@ var causes = []struct {
 	{disk.ErrLocked, api.Refused, "stop whatever has it open, such as another vlsd or a mount, or name another disk"},
 	{disk.ErrVersion, api.Refused, "upgrade vlsd"},
 	{disk.ErrForeign, api.Refused, "check the path; `vlsdctl inspect PATH` says what a disk holds"},
-	{graph.ErrRefused, api.Refused, "`vlsdctl inspect PATH` says what a disk holds, and `vlsdctl status` what is in use"},
+	{graph.ErrRefused, api.Refused, ""},
 	{graph.ErrInvalid, api.Invalid, ""},
-	{disk.ErrNoSpace, api.Failed, "make room on the members' file system, and try again"},
+	{disk.ErrNoSpace, api.Failed, "make room on the members or their file system, and try again"},
 	{disk.ErrLink, api.Failed, "check that every member can be reached; `vlsdctl status` says which cannot"},
 	{context.DeadlineExceeded, api.Unavailable, "it may still take effect; see `vlsdctl status` and `vlsdctl events`"},
 }
