@@ -122,7 +122,7 @@ func (a *Array) welcome(offer Member, place func(*member, *link) error) error {
 	if err == nil {
 		err = place(m, l)
 	}
-	if l.connected {
+	if l.connected.Load() {
 		return nil
 	}
 	a.forget(l)

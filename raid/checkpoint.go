@@ -115,9 +115,9 @@ func (a *Array) checkpoint(both bool) (err error) {
 		return err
 	}
 	// A member that drops out before its blocks are durable needs the stamps too.
-	for stamped, again := false, true; again; again = !stamped && a.view.Load().behind {
+	for done := false; !done; {
 		var stamp uint64
-		if stamped = a.view.Load().behind; stamped {
+		if a.view.Load().behind {
 			stamp = e.number
 		}
 		if err := a.storeMap(changes, stamp); err != nil {
@@ -126,6 +126,7 @@ func (a *Array) checkpoint(both bool) (err error) {
 		if err := a.flush(); err != nil {
 			return err
 		}
+		done = stamp != 0 || !a.view.Load().behind
 	}
 
 	// The half is reused only once no label points into it.

@@ -279,15 +279,20 @@ func TestSlowMemberIsReadAround(t *testing.T) {
 	testenv.Eventually(t, "it is read again", func() bool { return !r.member(0).Slow })
 }
 
-func TestErrorRateFailsAMember(t *testing.T) {
-	r := newRig(t, raid1, 0, false, Options{})
-	for b := range int64(errorRateLimit + 1) {
-		if r.member(0).State != MemberActive {
-			t.Fatalf("it was failed after %d errors", b)
+func TestErrorRate(t *testing.T) {
+	for k, want := range map[kind]MemberState{raid6: MemberFailed, raid5: MemberRetired} {
+		r := newRig(t, k, 1, false, Options{})
+		r.fillUp()
+		tally := r.view.Load().readers[0].tally.Load()
+		for b := range int64(errorRateLimit + 1) {
+			if r.member(0).State != MemberActive {
+				t.Fatalf("it was failed after %d errors", b)
+			}
+			tally.add(&disk.Error{Class: disk.ErrMedium, Off: b * block, Len: block})
 		}
-		r.view.Load().readers[0].tally.Load().add(&disk.Error{Class: disk.ErrMedium, Off: b * block, Len: block})
+		r.awaitMember(0, want)
+		r.verify()
 	}
-	r.awaitMember(0, MemberFailed)
 }
 
 func TestVote(t *testing.T) {

@@ -35,8 +35,8 @@ type link struct {
 	flushMu         sync.Mutex
 	flushError      atomic.Pointer[error] // sticky: what it was given may be lost
 
-	connected bool // a member has had it; under adminMu
-	nextLabel int  // the copy to overwrite next; under labelMu
+	connected atomic.Bool // a member has had it
+	nextLabel int         // the copy to overwrite next; under labelMu
 }
 
 var (

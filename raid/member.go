@@ -54,7 +54,7 @@ func (m *member) christen() {
 // connect puts the member on a link. The caller holds labelMu and mu.
 func (m *member) connect(l *link) {
 	l.tally.Store(m.tally)
-	l.connected = true
+	l.connected.Store(true)
 	m.link, m.offer.Disk, m.obstacle, m.changed = l, nil, "", time.Now()
 }
 

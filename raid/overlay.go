@@ -244,7 +244,7 @@ func (a *Array) readSlot(slot int, p []byte, off int64, r reading) error {
 }
 
 func readRefs(l *link, p []byte, off int64, refs []ref, r reading) (logged bool, err error) {
-	for i, j := 0, 0; i < len(refs) && err == nil; i = j {
+	for i := 0; i < len(refs) && err == nil; {
 		from, step := off+int64(i)*block, uint32(0)
 		switch refs[i].at {
 		case nowhere:
@@ -253,9 +253,12 @@ func readRefs(l *link, p []byte, off int64, refs []ref, r reading) (logged bool,
 		default:
 			logged, from, step = true, int64(refs[i].at)*block, 1
 		}
-		for j = i + 1; j < len(refs) && refs[j].at == refs[j-1].at+step; j++ {
+		j := i + 1
+		for j < len(refs) && refs[j].at == refs[j-1].at+step {
+			j++
 		}
 		err = l.read(p[i*block:j*block], from, r.how, r.deadline)
+		i = j
 	}
 	return logged, err
 }

@@ -55,7 +55,7 @@ func (a *Array) probe(ctx context.Context, m *member, admin bool, done chan stru
 	}
 	if err == nil {
 		l := a.newLink(d, &tally{})
-		if err = a.admit(m, l, admin); l.connected {
+		if err = a.admit(m, l, admin); l.connected.Load() {
 			return err
 		}
 		l.awaitIdle(a.background)
@@ -228,7 +228,7 @@ func (a *Array) join(m *member, l *link, slot int, pinned bool) error {
 	}
 	// A disk that cannot write shows it here, before the array waits for it.
 	err := a.space.Load().reserveLog(l)
-	if err != nil && l.connected {
+	if err != nil && l.connected.Load() {
 		_ = a.eject([]failure{{l, err}}) // a spare can always go
 	}
 	if err != nil {

@@ -68,12 +68,23 @@ func (a *Array) supervise(m *member, ticked, beat bool) {
 	case l.isHung():
 		_ = a.eject([]failure{{l, errTimeout}})
 	case now.tally.excessive():
-		_ = a.eject([]failure{{l, errErrorRate}})
+		a.shed(m, l)
 	default:
 		doubted := l.doubted.Load() || ticked && now.Role == format.Active && layout.Set(v.slow.Load()).Has(now.Slot)
 		if (doubted || beat) && l.probing.CompareAndSwap(false, true) {
 			go a.checkLink(l, doubted)
 		}
+	}
+}
+
+// shed gets rid of a member with too many errors. Most of its blocks are still good,
+// so where the array would be left with no redundancy it is copied, not dropped.
+func (a *Array) shed(m *member, l *link) {
+	now, v := a.state(m), a.view.Load()
+	if now.Role != format.Active || a.space.Load().Redundancy(v.lost|layout.One(now.Slot)) > 0 {
+		_ = a.eject([]failure{{l, errErrorRate}})
+	} else if errors.Is(a.Replace(a.background, now.Name, nil), ErrNoSpare) {
+		a.reportRarely("no_spare", now.Name, "it has "+errErrorRate.Error()+", and stays only because nothing can take its place")
 	}
 }
 

@@ -24,7 +24,7 @@ func (a *Array) vote(f *frame, want layout.Set) error {
 		got = a.readCells(f, voters&^f.have&^f.on(layout.Set(v.slow.Load())), r)
 		r.how = patient
 	}
-	if _, most := f.leader(); most.Len() < majority || f.reading.how != hasty {
+	if _, most := f.leader(); most.Len() < majority || f.how != hasty {
 		more := a.readCells(f, voters&^f.have&^got.damaged&^got.silent, r)
 		got = readResult{damaged: got.damaged | more.damaged, silent: got.silent | more.silent, late: got.late || more.late}
 	}

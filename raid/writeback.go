@@ -67,7 +67,6 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 	defer g.release()
 	first := moves[0].at
 	window := g.buffer(int(moves[len(moves)-1].at-first+1) * block)
-	contents := func(m move) []byte { return window[int(m.at-first)*block:] }
 
 	var good []move
 	for {
@@ -83,27 +82,7 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 			return err
 		}
 	}
-	slices.SortFunc(good, func(x, y move) int { return cmp.Compare(x.home, y.home) })
-
-	var segments []segment
-	var merged []byte
-	for i, j := 0, 0; i < len(good); i = j {
-		inOrder := true
-		for j = i + 1; j < len(good) && good[j].home == good[j-1].home+1; j++ {
-			inOrder = inOrder && good[j].at == good[j-1].at+1
-		}
-		data := contents(good[i])
-		if !inOrder {
-			if merged == nil {
-				merged = g.buffer(len(good) * block)
-			}
-			data = merged[i*block:]
-			for k, m := range good[i:j] {
-				copy(data[k*block:], contents(m)[:block])
-			}
-		}
-		segments = append(segments, segment{off: good[i].home * block, data: data[:(j-i)*block]})
-	}
+	segments := mergeMoves(g, window, first, good)
 	for _, w := range a.view.Load().writers {
 		if w.slot != slot || len(segments) == 0 {
 			continue
@@ -119,8 +98,8 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 	}
 	err := a.run(g)
 	// Blocks that the last copy cannot store are lost, but must not block the log.
-	if err != nil && slices.ContainsFunc(g.calls, func(c *call) bool { return c.err != nil && !errors.Is(c.err, disk.ErrMedium) }) ||
-		err != nil && !errors.Is(err, ErrLastCopy) {
+	otherwise := func(c *call) bool { return c.err != nil && !errors.Is(c.err, disk.ErrMedium) }
+	if err != nil && (!errors.Is(err, ErrLastCopy) || slices.ContainsFunc(g.calls, otherwise)) {
 		return err
 	}
 	for _, s := range segments {
@@ -134,6 +113,32 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 		}
 	}
 	return nil
+}
+
+// mergeMoves makes one write of each run of blocks that are neighbours at home.
+func mergeMoves(g *group, window []byte, first uint32, moves []move) (segments []segment) {
+	contents := func(m move) []byte { return window[int(m.at-first)*block:] }
+	slices.SortFunc(moves, func(x, y move) int { return cmp.Compare(x.home, y.home) })
+	var room []byte
+	for len(moves) > 0 {
+		n, inOrder := 1, true
+		for ; n < len(moves) && moves[n].home == moves[n-1].home+1; n++ {
+			inOrder = inOrder && moves[n].at == moves[n-1].at+1
+		}
+		data := contents(moves[0])
+		if !inOrder {
+			if room == nil {
+				room = g.buffer(len(moves) * block)
+			}
+			data, room = room, room[n*block:]
+			for i, m := range moves[:n] {
+				copy(data[i*block:], contents(m)[:block])
+			}
+		}
+		segments = append(segments, segment{off: moves[0].home * block, data: data[:n*block]})
+		moves = moves[n:]
+	}
+	return segments
 }
 
 // readWindow reads and verifies logged blocks, and returns those that are good.
