@@ -53,7 +53,7 @@ func contains(t *testing.T, text string, wants ...string) {
 }
 
 func TestPackages(t *testing.T) {
-	for _, tool := range []string{"make", "dpkg-deb", "man", "systemd-analyze"} {
+	for _, tool := range []string{"make", "dpkg", "dpkg-deb", "man", "systemd-analyze"} {
 		testenv.Tool(t, tool)
 	}
 	// Another architecture, or -trimpath, compiles every dependency again.
@@ -89,6 +89,21 @@ func TestPackages(t *testing.T) {
 	t.Run("manual", func(t *testing.T) { checkManual(t, root) })
 	t.Run("units", func(t *testing.T) { checkUnits(t, root) })
 	t.Run("service", func(t *testing.T) { checkService(t, root) })
+	t.Run("dpkg", func(t *testing.T) { checkPurge(t, filepath.Join(dist, "vlsd_"+version+"_"+runtime.GOARCH+".deb")) })
+}
+
+// checkPurge installs the package under a scratch root, scripts and all, and purges it.
+func checkPurge(t *testing.T, deb string) {
+	root := t.TempDir()
+	run(t, root, "mkdir", "-p", "var/lib/dpkg/updates", "var/lib/vlsd")
+	run(t, root, "touch", "var/lib/dpkg/status", "var/lib/vlsd/state")
+	dpkg := []string{"PATH=/usr/sbin:/usr/bin:/sbin:/bin", "dpkg", "--root", root, "--log", root + "/log", "--force-not-root", "--force-script-chrootless"}
+	run(t, root, "env", append(dpkg, "--install", deb)...)
+	contains(t, run(t, root, "usr/bin/vlsd", "--version"), version)
+	run(t, root, "env", append(dpkg, "--purge", "vlsd")...)
+	if left := run(t, root, "find", "-type", "f", "-path", "*vlsd*"); left != "./var/lib/vlsd/state\n" {
+		t.Errorf("after a purge, want only the state:\n%s", left)
+	}
 }
 
 func wantStatic(t *testing.T, path string, machine elf.Machine) {

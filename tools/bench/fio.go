@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 )
 
@@ -34,6 +35,8 @@ var (
 	// columns is in printing order.
 	columns = []job{randRead, randWrite, seqRead, seqWrite, flushed}
 )
+
+func (j job) writes() bool { return strings.HasSuffix(j.pattern, "write") }
 
 // A sample is one run of a job on one server.
 type sample struct {

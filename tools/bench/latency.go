@@ -40,12 +40,12 @@ func (b *bench) runLatency(ctx context.Context, r *report) error {
 
 func (b *bench) slowArray(ctx context.Context, r *report, members string, set setup) error {
 	// Filling is slow here, and no member's cache hides its delay anyway.
-	s, err := b.start(ctx, "`raid6` of "+members, min(b.size, 32*mib), set)
+	s, err := b.start(ctx, "`raid6` of "+members, min(b.size, 128*mib), set)
 	if err != nil {
 		return err
 	}
 	defer s.close()
-	if _, err := fio(ctx, s, firstFill, 0, 0); err != nil {
+	if _, err := s.measure(ctx, firstFill, 0, 0); err != nil {
 		return err
 	}
 	for _, j := range []job{randRead, randWrite} {
@@ -54,7 +54,7 @@ func (b *bench) slowArray(ctx context.Context, r *report, members string, set se
 		}
 		line := scaling{members: members, job: j}
 		for _, j.depth = range latencyDepths {
-			result, err := fio(ctx, s, j, b.runtime, j.depth)
+			result, err := s.measure(ctx, j, b.runtime, j.depth)
 			if err != nil {
 				return err
 			}

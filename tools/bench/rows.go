@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 )
 
 var layoutNames = []string{"file", "variable", "vote", "raid6"}
@@ -79,7 +78,7 @@ func (b *bench) runRow(ctx context.Context, row string, r *report) error {
 			return err
 		}
 		defer s.close()
-		if _, err = b.measure(ctx, s, firstFill, 0, 0); err == nil && side.after != nil {
+		if _, err = s.measure(ctx, firstFill, 0, 0); err == nil && side.after != nil {
 			err = side.after(ctx, s)
 		}
 		if err != nil {
@@ -94,7 +93,7 @@ func (b *bench) runRow(ctx context.Context, row string, r *report) error {
 			continue
 		}
 		err := b.alternate(r, c, j, target, func(side, round int) (sample, error) {
-			return b.measure(ctx, servers[side], j, b.runtime, round)
+			return servers[side].measure(ctx, j, b.runtime, round)
 		})
 		if err == nil {
 			err = b.profile(ctx, servers[0], row, j, b.runtime)
@@ -119,7 +118,7 @@ func (b *bench) runFill(ctx context.Context, r *report) error {
 	}
 	err := b.alternate(r, c, firstFill, 1, func(side, round int) (result sample, err error) {
 		err = fresh(c.sides[side], func(s *server) error {
-			result, err = b.measure(ctx, s, firstFill, 0, round)
+			result, err = s.measure(ctx, firstFill, 0, round)
 			return err
 		})
 		return result, err
@@ -150,16 +149,8 @@ func (b *bench) alternate(r *report, c comparison, j job, target float64, measur
 	return nil
 }
 
-// measure runs j once, after the last run's dirty pages have been written.
-func (b *bench) measure(ctx context.Context, s *server, j job, d time.Duration, round int) (result sample, err error) {
-	dir, err := os.Open(b.dir)
-	if err != nil {
-		return result, err
-	}
-	defer dir.Close()
-	if err := unix.Syncfs(int(dir.Fd())); err != nil {
-		return result, err
-	}
+// measure runs j once.
+func (s *server) measure(ctx context.Context, j job, d time.Duration, round int) (result sample, err error) {
 	mallocs, err := s.countMallocs(ctx, func() error {
 		before := s.cpu()
 		result, err = fio(ctx, s, j, d, round)
@@ -167,6 +158,9 @@ func (b *bench) measure(ctx context.Context, s *server, j job, d time.Duration, 
 		return err
 	})
 	result.mallocs, result.peakRSS = mallocs, s.peakRSS()
+	if err == nil && j.writes() {
+		err = s.settle(ctx)
+	}
 	return result, err
 }
 
@@ -180,7 +174,7 @@ func (b *bench) profile(ctx context.Context, s *server, row string, j job, d tim
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error {
-		_, err := fio(ctx, s, j, d, b.rounds)
+		_, err := s.measure(ctx, j, d, b.rounds)
 		return err
 	})
 	g.Go(func() error {

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"os"
 	"os/exec"
@@ -14,6 +16,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // A server is vlsd or a peer, with a scratch folder of its own.
@@ -25,6 +29,7 @@ type server struct {
 	size        int64 // of the data that fio works on
 	connections int
 	control     string // vlsd's socket; empty for a peer
+	defers      bool   // it moves data from its log once it is idle
 
 	cmd      *exec.Cmd
 	exited   chan struct{}
@@ -166,6 +171,40 @@ func (s *server) cpu() time.Duration {
 }
 
 func (s *server) peakRSS() int64 { return numberAfter(s.proc("status"), "VmHWM:") << 10 }
+
+// idleWait is a little more than an array waits before it empties its log.
+const idleWait = 1700 * time.Millisecond
+
+// settle waits for the work that a write job has left behind, which would
+// otherwise slow the next run, on the other server.
+func (s *server) settle(ctx context.Context) error {
+	const poll, trickle = 50 * time.Millisecond, 32 << 10
+	written := numberAfter(s.proc("io"), "wchar:")
+	for busy := time.Now(); s.defers && time.Since(busy) < idleWait; {
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(poll):
+		}
+		before := written
+		if written = numberAfter(s.proc("io"), "wchar:"); written-before > trickle {
+			busy = time.Now()
+		}
+	}
+	// A mount of the server's own comes first, since it writes to the scratch folder.
+	for _, path := range []string{fmt.Sprintf("/proc/%d/cwd/mnt", s.cmd.Process.Pid), s.dir} {
+		dir, err := os.Open(path)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		} else if err != nil {
+			return err
+		}
+		if err := errors.Join(unix.Syncfs(int(dir.Fd())), dir.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // numberAfter returns the integer that follows label in text, or 0.
 func numberAfter(text, label string) (n int64) {

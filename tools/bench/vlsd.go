@@ -46,7 +46,7 @@ func graph(layout string, size int64) string {
 func (b *bench) volume(node string) setup {
 	return func(ctx context.Context, s *server) error {
 		s.uri += "/bench"
-		s.control = s.path("control.sock")
+		s.control, s.defers = s.path("control.sock"), strings.Contains(node, "members:")
 		if err := os.WriteFile(s.path("vlsd.yaml"), []byte("volumes:\n  bench: "+node+"\n"), 0o600); err != nil {
 			return err
 		}
