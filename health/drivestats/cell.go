@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/text/width"
+
 	"github.com/vlsd-storage/vlsd/health"
 )
 
@@ -30,7 +32,7 @@ func (t *table) number(i int) (float64, error) {
 	case "na", "n/a", "#n/a", "nan", "null", "none", "-", `\n`:
 		return math.NaN(), nil
 	}
-	plain := spacing.Replace(s)
+	plain := spacing.Replace(width.Narrow.String(s))
 	commas, dots := commaGroups.MatchString(plain), dotGroups.MatchString(plain)
 	oneMark := strings.Count(plain, ",")+strings.Count(plain, ".") == 1
 	switch {

@@ -114,6 +114,9 @@ func (d *Daily) readTable(t *table) error {
 			return err
 		}
 		serial, failed, labelled := t.cell(serialAt), false, true
+		if err := t.checkText(serial, model); err != nil {
+			return err
+		}
 		if !d.opts.NoLabels {
 			failed, labelled = t.flag(failureAt)
 		}

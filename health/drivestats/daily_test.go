@@ -105,6 +105,8 @@ func TestFormsGiveTheSameRows(t *testing.T) {
 		"header case":      swap("serial_number", "Serial Number", "smart_5_raw", "SMART 5 Raw"),
 		"floats":           swap(",0,0,", ",0.0,0.00,", ",1,8", ",1.0,8.0"),
 		"booleans":         swap("1,0,", "1,False,", "1,1,", "1,TRUE,"),
+		"wide digits":      swap("12000", "１２０００"),
+		"NUL padding":      swap(",A,", ",A\x00,"),
 		"NA":               swap(",,", ",NA,"),
 		"thousands":        swap("12000", `"12,000"`, "12288", "12 288"),
 		"slashes":          swap("2020-03-01", "2020/3/1"),
@@ -134,6 +136,7 @@ func TestRefusals(t *testing.T) {
 		`in:3: smart_5_raw "1.234" may have`: "title\ndate;serial_number;failure;smart_5_raw\n2020-01-01;A;0;1.234\n",
 		"in:5: a quotation mark is never":    clean + "2020-03-14,\"B,M 1,0,0,0\n" + clean,
 		"longer than 1 MiB":                  clean + strings.Repeat("x", 3<<20),
+		"is not UTF-8":                       clean + "2020-03-14,caf\xe9,M 1,0,0,0\n",
 		"unexpected EOF":                     gzipped(clean)[:60],
 		"no .csv files in this archive":      zipped(map[string]string{"xl/workbook.xml": ""}),
 	} {

@@ -104,6 +104,9 @@ func (r *fleetReader) readTable(t *table, age ageColumn) error {
 		if !wanted {
 			return nil
 		}
+		if err := t.checkText(t.cell(serialAt), model); err != nil {
+			return err
+		}
 		life := health.Lifetime{Model: strings.Clone(model)}
 		var labelled bool
 		life.Failed, labelled = t.flag(failureAt)

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/vlsd-storage/vlsd/health"
 	"github.com/vlsd-storage/vlsd/health/internal/text"
@@ -142,7 +143,15 @@ func (t *table) cell(i int) string {
 	if i < 0 {
 		return ""
 	}
-	return strings.TrimSpace(t.row[i])
+	return strings.TrimSpace(strings.TrimRight(t.row[i], "\x00"))
+}
+
+// checkText refuses a name in a legacy code page, since which one can't be known.
+func (t *table) checkText(serial, model string) error {
+	if !utf8.ValidString(serial) || !utf8.ValidString(model) {
+		return t.errorf("serial number %q or model %q is not UTF-8: save the file as UTF-8", serial, model)
+	}
+	return nil
 }
 
 func (t *table) place() string {

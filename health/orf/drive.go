@@ -3,7 +3,6 @@ package orf
 import (
 	"hash/crc32"
 	"math"
-	"slices"
 
 	"github.com/vlsd-storage/vlsd/health"
 	"github.com/vlsd-storage/vlsd/health/internal/forest"
@@ -50,19 +49,6 @@ type Prediction struct {
 	Streak int32
 	// Reason names the values behind the alarm, and the day of them.
 	Reason string
-}
-
-// Last returns the prediction for the latest sample.
-func (d *Drive) Last() Prediction { return d.last }
-
-// Clone returns an independent copy.
-func (d *Drive) Clone() *Drive {
-	c := *d
-	c.tracks, c.worst, c.queue = slices.Clone(d.tracks), slices.Clone(d.worst), slices.Clone(d.queue)
-	for i := range c.queue {
-		c.queue[i].x = slices.Clone(c.queue[i].x)
-	}
-	return &c
 }
 
 // begin moves the drive on to the sample's day, and returns the days that

@@ -100,7 +100,7 @@ func TestAlarmNamesItsValuesAndStands(t *testing.T) {
 			t.Fatalf("day %d: %+v", day, p)
 		}
 	}
-	if reason := d.Last().Reason; !strings.Contains(reason, "smart_197_raw 180 (up") || !strings.HasSuffix(reason, "on 2020-01-04") {
+	if reason := d.last.Reason; !strings.Contains(reason, "smart_197_raw 180 (up") || !strings.HasSuffix(reason, "on 2020-01-04") {
 		t.Errorf("reason %q", reason)
 	}
 	if p := m.Score(d, sampleOf(300, 0)); !p.Alarm || p.Streak != 0 || p.Risk >= p.Score {

@@ -60,7 +60,7 @@ func (s *site) member(id string) *healthapi.Member {
 func (s *site) after(d time.Duration) {
 	s.t.Helper()
 	s.now = s.now.Add(d)
-	if err := s.service.round(s.t.Context(), newPoller(s, s.service.log)); err != nil && s.saveErr == nil {
+	if err := s.service.round(s.t.Context(), newPoller(s)); err != nil && s.saveErr == nil {
 		s.t.Fatal(err)
 	}
 }

@@ -2,9 +2,11 @@ package healthsvc
 
 import (
 	"context"
+	"fmt"
 	"io/fs"
-	"log/slog"
+	"maps"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -18,7 +20,6 @@ const maxProbes = 8
 // poller runs smartctl on this node's drives.
 type poller struct {
 	host  healthapi.Host
-	log   *slog.Logger
 	slots chan struct{}
 	group sync.WaitGroup
 
@@ -26,10 +27,15 @@ type poller struct {
 	// last is when each member's probe began, and running is set until its process has gone.
 	last    map[string]time.Time
 	running map[string]bool
+	// ready holds each member's latest reading until the leader has it.
+	ready map[string]healthapi.Reading
 }
 
-func newPoller(host healthapi.Host, log *slog.Logger) *poller {
-	return &poller{host: host, log: log, slots: make(chan struct{}, maxProbes), last: map[string]time.Time{}, running: map[string]bool{}}
+func newPoller(host healthapi.Host) *poller {
+	return &poller{
+		host: host, slots: make(chan struct{}, maxProbes),
+		last: map[string]time.Time{}, running: map[string]bool{}, ready: map[string]healthapi.Reading{},
+	}
 }
 
 func (p *poller) wait() { p.group.Wait() }
@@ -82,11 +88,29 @@ func (p *poller) probe(ctx context.Context, m healthapi.Member, settings healtha
 	}
 	reading := healthapi.SMARTReading(*report)
 	reading.Member, reading.Time = m.ID, time.Time{} // the leader's clock dates it
-	submitCtx, cancelSubmit := context.WithTimeout(ctx, roundTimeout)
-	defer cancelSubmit()
-	if err := p.host.Submit(submitCtx, []healthapi.Reading{reading}); err != nil && ctx.Err() == nil {
-		p.log.Warn("passing on a SMART reading", "volume", m.Volume, "member", m.Name, "error", err)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.ready[m.ID] = reading
+}
+
+// submit passes on the readings in one call, and keeps them if that fails.
+func (p *poller) submit(ctx context.Context) error {
+	p.mu.Lock()
+	batch := p.ready
+	p.ready = map[string]healthapi.Reading{}
+	p.mu.Unlock()
+	if len(batch) == 0 {
+		return nil
 	}
+	err := p.host.Submit(ctx, slices.Collect(maps.Values(batch)))
+	if err == nil {
+		return nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	maps.Copy(batch, p.ready)
+	p.ready = batch
+	return fmt.Errorf("passing on SMART readings: %w", err)
 }
 
 // ask returns nil for a path that isn't a drive.

@@ -46,7 +46,7 @@ func New(host healthapi.Host, log *slog.Logger) *Service {
 
 // Run works until ctx ends.
 func (s *Service) Run(ctx context.Context) {
-	p := newPoller(s.host, s.log)
+	p := newPoller(s.host)
 	defer p.wait()
 	var last time.Time
 	lastError := ""
@@ -79,13 +79,13 @@ func (s *Service) round(ctx context.Context, p *poller) error {
 		return err
 	}
 	p.poll(ctx, members)
-	if !s.host.Leader() {
-		return nil
+	if err = p.submit(roundCtx); !s.host.Leader() {
+		return err
 	}
-	return s.update(roundCtx, members, func(now time.Time) error {
+	return errors.Join(err, s.update(roundCtx, members, func(now time.Time) error {
 		s.observe(roundCtx, members, now)
 		return s.act(roundCtx, members, now)
-	})
+	}))
 }
 
 // members leaves out those without a label, which are in no array yet.
