@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"golang.org/x/net/webdav"
+	"golang.org/x/sys/unix"
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/config"
@@ -76,24 +77,47 @@ func TestEveryTypeHasAnExampleThatRuns(t *testing.T) {
 	}
 }
 
+// A scratchFile keeps a drive's contents out of this process's memory. It never
+// syncs and reserves nothing, so that hundreds of them are cheap.
+type scratchFile struct{ *unlockedFile }
+
+func (f scratchFile) Write(_ context.Context, p []byte, off int64) error {
+	_, err := f.file.WriteAt(p, off)
+	return err
+}
+
+func (f scratchFile) Zero(_ context.Context, off, n int64, _ disk.ZeroFlags) error {
+	return unix.Fallocate(int(f.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n)
+}
+
+func (scratchFile) Close() error { return nil }
+
 // The paper's deployment: a RAID6 of 22 RAID6s of 22 members.
 func TestRAID66(t *testing.T) {
 	const width = 22
 	s := newSite(t)
 	seed := testenv.Seed(t)
 	name := func(group, member int) string { return fmt.Sprintf("g%dd%d", group, member) }
+	size := "16MiB"
+	if testenv.IsLong() {
+		size = "1TiB"
+	}
 	var groups []string
 	for g := range width {
 		var members []string
 		for m := range width {
-			members = append(members, "{type: memory, size: 1GiB, name: "+name(g, m)+"}")
+			members = append(members, "{type: memory, size: "+size+", name: "+name(g, m)+"}")
 		}
 		groups = append(groups, fmt.Sprintf("{name: g%d, type: raid6, members: [%s]}", g, strings.Join(members, ", ")))
 	}
 	spec := s.spec("{type: raid6, timeout: 5m, members: [" + strings.Join(groups, ", ") + "]}")
 	drives := map[string]disk.Disk{}
 	for _, l := range spec.Leaves() {
-		drives[l.Member] = keptMemory{disk.NewMemory(l.Node.Size)}
+		f, err := os.Create(s.path(l.Member))
+		s.must(err)
+		s.Cleanup(func() { _ = f.Close() })
+		s.must(f.Truncate(l.Node.Size))
+		drives[l.Member] = scratchFile{&unlockedFile{unavailable{size: l.Node.Size}, f}}
 	}
 	o := Options{Leaf: func(_ context.Context, l config.Leaf) (disk.Disk, error) {
 		if d := drives[l.Member]; d != nil {
@@ -128,7 +152,7 @@ func TestRAID66(t *testing.T) {
 			t.Fatalf("wrong bytes at %d", spot(i))
 		}
 	}
-	// Sys never falls, so it bounds the peak of this whole process, the drives' contents included.
+	// Sys never falls, so it bounds the peak of this whole process.
 	var memory runtime.MemStats
 	runtime.ReadMemStats(&memory)
 	t.Logf("%d GiB served in %d MiB of memory", v.Disk().Size()>>30, memory.Sys>>20)

@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"os"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/disk/checksum"
 	"github.com/vlsd-storage/vlsd/disk/variable"
@@ -135,7 +137,16 @@ func (u *unlockedFile) Read(ctx context.Context, p []byte, off int64) error {
 	return nil
 }
 
-func (u *unlockedFile) Extents(_ context.Context, _, n int64) ([]disk.Extent, error) {
+func (u *unlockedFile) Extents(_ context.Context, off, n int64) ([]disk.Extent, error) {
+	switch data, err := u.file.Seek(off, unix.SEEK_DATA); {
+	case errors.Is(err, unix.ENXIO):
+		return []disk.Extent{{Length: n, Hole: true}}, nil
+	case err == nil && data > off:
+		return []disk.Extent{{Length: min(n, data-off), Hole: true}}, nil
+	}
+	if hole, err := u.file.Seek(off, unix.SEEK_HOLE); err == nil && hole > off {
+		n = min(n, hole-off)
+	}
 	return []disk.Extent{{Length: n}}, nil
 }
 

@@ -164,8 +164,20 @@ func (l *life) audit(ctx context.Context) error {
 	if !l.await(ctx, func(s graph.Status) bool { return s.Scrub == nil }) {
 		return errors.New("a scrub did not finish")
 	}
-	if r := l.volume.Status().LastScrub; r != nil && r.Lost+r.Guessed > 0 {
-		return fmt.Errorf("a scrub after the repairs found %d blocks lost, and %d whose parity was wrong", r.Lost, r.Guessed)
+	return errors.Join(scrubFindings(l.volume.Status().Graph), l.settle(ctx))
+}
+
+// scrubFindings judges the highest redundant arrays. One beneath them may have
+// been injured whole, and lost blocks that nothing above it needs.
+func scrubFindings(n *graph.Node) (err error) {
+	if a := n.Array; a != nil && a.LastScrub != nil && a.LastScrub.Lost+a.LastScrub.Guessed > 0 {
+		return fmt.Errorf("a scrub of %s after the repairs found %d blocks lost, and %d whose parity was wrong",
+			n.Name, a.LastScrub.Lost, a.LastScrub.Guessed)
 	}
-	return l.settle(ctx)
+	for _, c := range n.Children {
+		if !n.Type.IsRedundant() && (c.Member == nil || c.Member.State == raid.MemberActive) {
+			err = errors.Join(err, scrubFindings(c))
+		}
+	}
+	return err
 }

@@ -97,8 +97,9 @@ func TestRandomGraphs(t *testing.T) {
 		rng := rand.New(rand.NewPCG(seed+i, 0))
 		graph := randomGraph(rng, pick(rng, 4, 9, 16, 25), 4)
 		t.Run(fmt.Sprint(seed+i), func(t *testing.T) {
-			t.Log(graph)
-			mustHold(t, parse(t, graph, "/"), Options{Seed: seed + i, Rounds: 4})
+			if mustHold(t, parse(t, graph, "/"), Options{Seed: seed + i, Rounds: 4}); t.Failed() {
+				t.Log(strings.ReplaceAll(graph, "{type: memory, size: 16MiB}", "*d"))
+			}
 		})
 	}
 }
