@@ -19,6 +19,7 @@ type link struct {
 	// failing is when the first of the present run of unanswered pings was sent.
 	failing  time.Time
 	answered time.Time
+	missed   time.Time // when a ping last went unanswered
 	// addr is where its last ping said that it listens.
 	addr string
 }
@@ -76,6 +77,9 @@ func (l *links) silent(id string) (yes bool) {
 func (l *links) pinged(id string, sent time.Time, answered bool) {
 	cut := false
 	l.with(id, func(k *link) {
+		if !answered {
+			k.missed = time.Now()
+		}
 		switch {
 		case answered:
 			k.failing, k.answered = time.Time{}, time.Now()

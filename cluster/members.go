@@ -43,6 +43,14 @@ func (n *Node) Quorum() bool {
 	return l != nil && l.Valid()
 }
 
+// Stalled reports whether a node has lately missed a ping, so that what arrives
+// from it now may have been sent long ago.
+func (n *Node) Stalled(name string) (stalled bool) {
+	p, _ := n.peer(name)
+	n.links.with(p.ID, func(k *link) { stalled = time.Since(k.missed) < linkTimeout })
+	return stalled
+}
+
 // Remove takes a node out of the cluster for good, and gives its volumes to others.
 func (n *Node) Remove(ctx context.Context, name string) error {
 	var p peer

@@ -23,7 +23,10 @@ import (
 	"github.com/vlsd-storage/vlsd/internal/testenv"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// Raft never answers a future that was committed but not yet applied when it shut down.
+	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/raft.(*deferError).Error"))
+}
 
 // testNode is a Node that can be stopped and started again.
 type testNode struct {

@@ -3,11 +3,13 @@ package clustertest
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/vlsd-storage/vlsd/internal/api"
 	"github.com/vlsd-storage/vlsd/internal/e2e"
+	"github.com/vlsd-storage/vlsd/internal/healthsvc/healthapi"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
 )
 
@@ -166,4 +168,34 @@ func TestConfigWaitsForItsNodes(t *testing.T) {
 		s, err := n1.Client().Status(t.Context(), api.StatusRequest{})
 		return err == nil && len(s.Warnings) == 0
 	})
+}
+
+func TestHealthIsFleetWide(t *testing.T) {
+	t.Parallel()
+	c := start(t, 3)
+	n1, n2, n3 := c.nodes[0], c.nodes[1], c.nodes[2]
+	n2.apply(strings.Replace(c.array("tank", "raid5", 3, 3), "name: d2,", "name: d2, serial: WORN,", 1), "health: {interval: 100ms}\n")
+	w := e2e.NewWorkload(t, volumeSize)
+	w.Fill(n3.dial("tank"))
+
+	// The leader, the owner and the drive's node are all different.
+	reading := healthapi.Reading{Serial: "WORN", Model: "M", Status: "failing", Values: map[string]float64{"smart_9_raw": 2400}}
+	testenv.Eventually(t, "the reading to be accepted", func() bool {
+		result, err := n3.Client().HealthIngest(t.Context(), []healthapi.Reading{reading})
+		return err == nil && result.Accepted == 1
+	})
+	testenv.Eventually(t, "the drive to be retired", func() bool { return n1.Member("tank", "d2").State == api.MemberRetired })
+	if m := n1.Member("tank", "d5"); m.State != api.MemberActive {
+		t.Errorf("the spare on the same node, which alone keeps one member to a node, is %s", m.State)
+	}
+	if events := n3.Ctl("events"); strings.Count(events, "health_replace") != 1 {
+		t.Errorf("want one decision:\n%s", events)
+	}
+
+	n1.Kill()
+	testenv.Eventually(t, "the history to outlive the leader", func() bool {
+		drives, err := n2.Client().HealthFleet(t.Context())
+		return err == nil && slices.ContainsFunc(drives, func(d healthapi.Lifetime) bool { return d.Serial == "WORN" && d.Hours >= 2400 })
+	})
+	w.Verify(n3.dial("tank"))
 }

@@ -184,3 +184,18 @@ func TestClientWaitsForAVolumesOnlyNode(t *testing.T) {
 	load.Finish()
 	w.Verify(home.dial("plain"))
 }
+
+func TestFailedFlushIsNotForgottenInAMove(t *testing.T) {
+	t.Parallel()
+	c := start(t, 2)
+	n1, n2 := c.nodes[0], c.nodes[1]
+	n1.apply("  plain: {name: top, type: fault, disk: {type: file, path: plain.img, size: 8MiB}}\n")
+	client := n2.dial("plain")
+	must(t, client.Write(t.Context(), blockOf(1), 0))
+	n2.Ctl("fault", "plain", "top", "failed_flushes=1")
+	n2.Ctl("cluster", "move", "plain", "n2")
+	if client.Flush(t.Context()) == nil {
+		t.Error("the new owner flushed what the old one could not")
+	}
+	must(t, n2.dial("plain").Flush(t.Context()))
+}

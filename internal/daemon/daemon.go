@@ -237,9 +237,11 @@ func (d *daemon) shutDown() error {
 		}
 		return nil
 	}), d.node.Close())
-	if ctx.Err() == nil {
+	go func() {
 		d.wg.Wait()
-	}
+		cancel()
+	}()
+	<-ctx.Done()
 	return errors.Join(err, d.journal.Close())
 }
 

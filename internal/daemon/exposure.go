@@ -7,18 +7,20 @@ import (
 	"sync/atomic"
 )
 
-var errWritesLost = errors.New("a node restarted while the volume had no owner, so writes that were not flushed may be lost")
+var errWritesLost = errors.New("writes that were not flushed may have been lost while the volume changed owner")
 
 // exposure tracks the unflushed writes of this node's clients across a change
-// of owner. The old owner cannot say that it lost them, and the new one cannot
-// know. So they are flushed as soon as there is a new owner; and if one of the
-// volume's machines has restarted before that, the next flush fails.
+// of owner. A dead owner cannot say that it lost them, and the new one cannot
+// know. So they are flushed as soon as there is a new owner. The next flush fails
+// if one of the volume's machines has restarted before that, or if the old owner
+// left word that it could not flush.
 type exposure struct {
-	written atomic.Uint64
+	written atomic.Uint64 // counts the start and the end of each write
 
 	mu       sync.Mutex
 	flushed  uint64 // written, when the last good flush began
 	epoch    uint64 // no unflushed write is older
+	blamed   uint64 // the last LostEpoch that was taken into account
 	boots    map[string]string
 	lost     bool
 	flushing bool
@@ -40,6 +42,8 @@ func (e *exposure) follow(f *front, r *record, boots map[string]string) {
 		e.epoch, e.boots = r.Epoch, boots
 		return
 	}
+	e.lost = e.lost || r.LostEpoch >= e.epoch && r.LostEpoch > e.blamed
+	e.blamed = r.LostEpoch
 	for _, n := range r.Nodes {
 		e.lost = e.lost || boots[n] != e.boots[n]
 	}

@@ -112,7 +112,7 @@ func (d *daemon) admit(ctx context.Context, name string, epoch uint64) (*volume,
 		return nil, err
 	}
 	v := d.volume(name)
-	if v == nil || v.record.Load().Revision < now.Revision {
+	if v == nil || v.record.Load().Revision != now.Revision {
 		d.reconcile()
 		v = d.volume(name)
 	}
@@ -207,7 +207,7 @@ func (f *front) forward(ctx context.Context, r *request, rec *record) error {
 	case p.conn.broken.Load() || rt.ctx.Err() != nil:
 		rt.cancel()
 		return errInDoubt
-	case errors.Is(err, wireOvertaken) && r.late:
+	case errors.Is(err, wireOvertaken):
 		return errOvertaken
 	case errors.Is(err, wireNotNow):
 		return errNotNow
@@ -269,7 +269,7 @@ func (in *inbound) Size() int64 { return max(in.t.v.size.Load(), in.t.v.record.L
 // do holds a request while the graph reopens or the lease is renewed. One that
 // was cut off goes back to its front, which decides whether to repeat it.
 func (in *inbound) do(ctx context.Context, r request) ([]disk.Extent, error) {
-	r.late = in.ticket.Late
+	r.late = r.writes() && (in.ticket.Late || in.t.v.d.node.Stalled(in.ticket.From))
 	for start := time.Now(); ; {
 		err := in.t.serve(ctx, &r, in.ticket.From)
 		switch {
@@ -280,6 +280,8 @@ func (in *inbound) do(ctx context.Context, r request) ([]disk.Extent, error) {
 			return nil, wireNotNow
 		case errors.Is(err, errInDoubt):
 			return nil, nbd.ErrDisconnect
+		case errors.Is(err, wireNotNow), errors.Is(err, wireOvertaken):
+			return nil, errors.New(err.Error()) // the disk's own, which must not be taken for ours
 		default:
 			return r.extents, err
 		}

@@ -78,6 +78,7 @@ func (f *front) do(ctx context.Context, r request) ([]disk.Extent, error) {
 	case r.writes():
 		var hold *rangelock.Hold
 		if hold, err = r.lock(ctx, &f.writing); err == nil {
+			f.exposure.written.Add(1)
 			_, err = f.deliver(ctx, &r)
 			f.exposure.written.Add(1)
 			hold.Unlock()

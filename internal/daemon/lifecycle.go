@@ -102,7 +102,7 @@ func (t *tenure) create(ctx context.Context, req createRequest) (adopted bool, e
 	}
 	err = d.updateAt(ctx, t.v.name, t.epoch, func(v *cluster.Volume) error {
 		v.Pending = false
-		return stored{req.Spec, status.Size, status.ReadOnly && !req.Spec.ReadOnly}.encodeInto(v)
+		return stored{Config: req.Spec, Size: status.Size, ReadOnly: status.ReadOnly && !req.Spec.ReadOnly}.encodeInto(v)
 	})
 	// Even after an error the record may commit. If it is deleted instead, the tenure ends.
 	go t.run(g)

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -19,6 +20,8 @@ type stored struct {
 	// greet a client.
 	Size     int64 `json:"size"`
 	ReadOnly bool  `json:"read_only,omitempty"`
+	// LostEpoch is the last epoch whose owner could not flush before it handed over.
+	LostEpoch uint64 `json:"lost_epoch,omitempty"`
 }
 
 // A record is a volume's entry in the control state, decoded.
@@ -32,7 +35,7 @@ type record struct {
 func decode(v cluster.Volume) *record {
 	r := &record{Volume: v}
 	if r.err = json.Unmarshal(v.Spec, &r.stored); r.err == nil && r.Config == nil {
-		r.err = fmt.Errorf("it is empty")
+		r.err = errors.New("it is empty")
 	}
 	if r.err == nil {
 		r.err = r.Config.Validate()

@@ -135,6 +135,9 @@ func (t *tenure) open() {
 }
 
 func (t *tenure) openLocked() {
+	if t.leaving.Err() != nil {
+		return
+	}
 	g, r := t.graph.Load(), t.v.record.Load()
 	first, err := !t.tried.Load(), r.err
 	t.suspend()
@@ -218,6 +221,7 @@ func (t *tenure) finish() {
 	t.work.Lock()
 	t.suspend()
 	if g := t.graph.Swap(nil); g != nil {
+		t.flushForHandover(g)
 		// Without its pass it has lost its remote members, and the next owner recovers.
 		if err := g.Close(); err != nil && t.ctx.Err() == nil && t.failedAt.Load() == nil {
 			t.closeErr = err
@@ -227,6 +231,21 @@ func (t *tenure) finish() {
 	t.v.d.metrics.Forget(t.v.name)
 	t.release()
 	t.v.changed.fire()
+}
+
+// flushForHandover leaves word of a failure, since clients outlast the tenure.
+func (t *tenure) flushForHandover(g *graph.Volume) {
+	if t.writers == nil || t.ctx.Err() != nil {
+		return
+	}
+	if err := g.Disk().Flush(t.ctx); err != nil && !errors.Is(err, disk.ErrReadOnly) {
+		t.v.d.log.Warn("cannot flush a volume before handing it over", "volume", t.v.name, "error", err)
+		for errors.Is(t.v.d.storeAt(t.ctx, t.v.name, t.epoch, func(s *stored) { s.LostEpoch = t.epoch }), cluster.ErrNoQuorum) {
+			if !pause(t.ctx, recheck) {
+				return
+			}
+		}
+	}
 }
 
 // resign flushes and closes the graph, with its members still in reach.
