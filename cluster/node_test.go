@@ -292,8 +292,8 @@ func TestCertificatesRenewThemselves(t *testing.T) {
 	now := time.Now()
 	ca.now = func() time.Time { return now }
 	serials := map[string]bool{}
-	for _, days := range []time.Duration{0, 1, 15, 3000, -2000} {
-		now = now.Add(days * 24 * time.Hour)
+	for _, days := range []int{0, 1, 15, 3000, -2000} {
+		now = now.AddDate(0, 0, days)
 		a, b := net.Pipe()
 		server, client := tls.Server(a, ca.serverConfig()), tls.Client(b, ca.clientConfig("a", protoCall))
 		done := make(chan error)

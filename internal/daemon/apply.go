@@ -32,7 +32,11 @@ type step struct {
 
 // Apply judges the whole file before it changes anything.
 func (d *daemon) Apply(ctx context.Context, req api.ApplyRequest) (api.ApplyResult, error) {
-	return d.apply(ctx, req, false)
+	result, err := d.apply(ctx, req, false)
+	if err == nil && !req.DryRun && !slices.ContainsFunc(result.Changes, func(c api.Change) bool { return c.Action == api.NotApplied }) {
+		d.setNotice("") // the admin has taken over from --config
+	}
+	return result, err
 }
 
 // apply, if piecemeal, goes on past a volume that is refused, and returns the

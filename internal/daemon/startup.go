@@ -3,6 +3,7 @@ package daemon
 import (
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"time"
@@ -48,9 +49,7 @@ func (d *daemon) applyAtStart(req *api.ApplyRequest) error {
 		d.wg.Go(func() {
 			err := d.applyConfig(req)
 			close(first)
-			for wait := firstBackoff; d.mayMend(err) && pause(d.ctx, wait); wait = min(2*wait, 2*time.Second) {
-				err = d.applyConfig(req)
-			}
+			d.retryConfig(req, err)
 		})
 		if d.node.Quorum() {
 			<-first
@@ -59,14 +58,16 @@ func (d *daemon) applyAtStart(req *api.ApplyRequest) error {
 	return nil
 }
 
-// mayMend reports whether an error in applying --config may go once the cluster
-// is whole. After that the file is left alone, so that it does not undo an admin's work.
-func (d *daemon) mayMend(err error) bool {
-	if err == nil {
-		return false
+// retryConfig waits for the cluster to be whole. Any other error gets only a few
+// more tries, for another node that is applying the same file: later the file
+// could undo an admin's work.
+func (d *daemon) retryConfig(req *api.ApplyRequest, err error) {
+	for tries := 4; err != nil && tries > 0 && pause(d.ctx, firstBackoff+rand.N(time.Second)); {
+		if code := api.AsError(err).Code; code != api.Unavailable && code != api.NotFound {
+			tries--
+		}
+		err = d.applyConfig(req)
 	}
-	code := api.AsError(err).Code
-	return code == api.Unavailable || code == api.NotFound
 }
 
 func (d *daemon) applyConfig(req *api.ApplyRequest) error {
