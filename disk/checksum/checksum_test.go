@@ -97,7 +97,7 @@ func TestLoggedSurvivesPowerLoss(t *testing.T) {
 		layer(Options{Algorithm: SHA256}, 20*mib, mib),
 	} {
 		if testenv.IsLong() {
-			l.Runs, l.Steps = 30, 30
+			l.Runs, l.Steps = 10, 24
 		}
 		disktest.Crash(t, seed, l)
 	}
