@@ -21,7 +21,11 @@ import (
 
 func init() { register(groupClient, attachCommand, detachCommand) }
 
-const maxAttachConnections = 64
+const (
+	maxAttachConnections = 64
+	// A node that pauses for less than its lease goes on with the writes that it holds.
+	minAttachTimeout = 2 * time.Second
+)
 
 // attachRequest is a checked command line.
 type attachRequest struct {
@@ -77,7 +81,7 @@ lead to the same volume, as the nodes of a cluster do. It needs root, but no loc
 	f.BoolVar(&foreground, "foreground", false, "stay in the foreground, tell systemd when ready, and detach on SIGTERM or SIGINT")
 	f.BoolVar(&r.options.ReadOnly, "read-only", false, "refuse writes to the device")
 	f.IntVar(&r.options.Connections, "connections", 1, "spread requests over this `number` of connections")
-	f.DurationVar(&r.options.Timeout, "timeout", 2*time.Second, "how long a vlsd may be unresponsive before the next URI is tried")
+	f.DurationVar(&r.options.Timeout, "timeout", minAttachTimeout, "how long a vlsd may be unresponsive before the next URI is tried")
 	f.DurationVar(&r.options.Reconnect, "reconnect", 10*time.Minute, "how long I/O waits for a server before it fails")
 	f.StringVar(&r.files.CA, "tls-ca", "", "PEM `file` of the authority that signed the server's certificate")
 	f.StringVar(&r.files.Cert, "tls-cert", "", "PEM `file` of this client's certificate")
@@ -95,8 +99,10 @@ func (r *attachRequest) check(args []string) error {
 		return usageErrorf("URI is missing")
 	case o.Connections < 1 || o.Connections > maxAttachConnections:
 		return usageErrorf("--connections must be between 1 and %d", maxAttachConnections)
-	case o.Timeout <= 0 || o.Reconnect <= 0:
-		return usageErrorf("--timeout and --reconnect must be above zero")
+	case o.Timeout < minAttachTimeout:
+		return usageErrorf("--timeout must be at least %v, the length of a node's lease", minAttachTimeout)
+	case o.Reconnect <= 0:
+		return usageErrorf("--reconnect must be above zero")
 	}
 	secure := r.files != nbd.TLSFiles{}
 	for _, s := range r.uris {

@@ -9,7 +9,9 @@ import (
 	"io"
 	"math"
 	"net"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
@@ -65,11 +67,14 @@ func (t Target) Connect(ctx context.Context, o Options) (*Link, error) {
 	stop := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Unix(1, 0)) })
 	l := &Link{Conn: conn, Name: t.Export, MinBlock: 1, MaxBlock: wire.MaxPayload}
 	err = l.negotiate(config, o)
-	if o.Probe || errors.Is(err, ErrUnknownExport) || errors.Is(err, ErrDenied) {
-		_, _, _ = l.ask(wire.OptAbort, nil, nil) // a courtesy
+	_, turnedAway := errors.AsType[*refused](err)
+	if turnedAway || o.Probe && err == nil {
+		_, _ = l.Conn.Write(wire.AppendOption(nil, wire.OptAbort, nil)) // a courtesy
 	}
-	if !stop() && !errors.Is(err, ErrUnknownExport) && !errors.Is(err, ErrDenied) {
+	if !stop() && !turnedAway {
 		err = fmt.Errorf("the handshake did not finish: %w", context.Cause(ctx))
+	} else if certificateTrouble(err) {
+		err = fmt.Errorf("%w: %w", ErrDenied, err)
 	}
 	if err != nil || o.Probe {
 		Sever(conn)
@@ -78,6 +83,13 @@ func (t Target) Connect(ctx context.Context, o Options) (*Link, error) {
 		return nil, err
 	}
 	return l, nil
+}
+
+// certificateTrouble reports whether either side's TLS rejected the other.
+func certificateTrouble(err error) bool {
+	_, ours := errors.AsType[*tls.CertificateVerificationError](err)
+	alert, theirs := errors.AsType[*net.OpError](err)
+	return ours || theirs && alert.Op == "remote error"
 }
 
 // Sever closes c at once, without waiting to send a TLS alert.
@@ -143,7 +155,7 @@ func (l *Link) startTLS(config *tls.Config) error {
 		return err
 	}
 	if kind != wire.RepAck {
-		return fmt.Errorf("%w: the server offers no TLS", ErrDenied)
+		return &refused{ErrDenied, "the server offers no TLS"}
 	}
 	secure := tls.Client(l.Conn, config)
 	l.Conn = secure
@@ -269,14 +281,19 @@ func refusal(kind uint32, message []byte) error {
 	e := &refused{message: fmt.Sprintf("the server refused with error %d", kind-wire.RepError)}
 	switch kind {
 	case wire.RepNeedTLS:
-		return fmt.Errorf("%w: the server requires TLS, so use nbds://", ErrDenied)
+		return &refused{ErrDenied, "the server requires TLS, so use nbds://"}
 	case wire.RepPolicy:
 		e = &refused{ErrDenied, ErrDenied.Error()}
 	case wire.RepUnknown:
 		e = &refused{ErrUnknownExport, ErrUnknownExport.Error()}
 	}
 	if len(message) > 0 {
-		e.message = fmt.Sprintf("the server refused: %q", message)
+		e.message = "the server says: " + strings.Map(func(r rune) rune {
+			if unicode.IsPrint(r) {
+				return r
+			}
+			return unicode.ReplacementChar
+		}, string(message))
 	}
 	return e
 }

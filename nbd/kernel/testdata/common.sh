@@ -1,7 +1,7 @@
 # Sourced by each script, in the guest.
 set -eu
 cd /tmp
-trap '[ $? = 0 ] || { tail -n 30 /tmp/*.log; dmesg | tail -n 30; }' EXIT
+trap '[ $? = 0 ] || { tail -n 30 /tmp/*.log; dmesg | grep -i -e nbd -e ext4 | tail -n 30; }' EXIT
 
 fail() { echo "FAILED: $*"; exit 1; }
 same() { [ "$1" = "$2" ] || fail "got '$1', want '$2'"; }

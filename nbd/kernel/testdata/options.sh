@@ -18,7 +18,7 @@ secure
 step refusals
 exits 4 vlsdctl attach nbd://127.0.0.1/absent
 exits 3 vlsdctl attach nbd://127.0.0.1:1/plain
-exits 1 vlsdctl attach nbds://127.0.0.1:10810/safe --tls-ca $certs/ca-cert.pem
+exits 1 vlsdctl attach nbds://127.0.0.1:10810/safe
 not attached nbd0
 
 step read-only, past a dead URI, on a free device
