@@ -40,7 +40,7 @@ ctl "n$serving" cluster move tank "n$serving"
 eventually healthy "n$serving"
 load
 step "SIGSTOP n$serving"
-signal "n$serving" STOP
+freeze "n$serving"
 resumed
 signal "n$serving" CONT
 progress

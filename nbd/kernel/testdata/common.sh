@@ -39,6 +39,9 @@ start() {
 
 # signal NAME SIGNAL
 signal() { kill "-$2" "$(cat "$1.pid")"; }
+running() { cat /proc/"$(cat "$1.pid")"/task/*/status | grep '^State' | grep -qv stopped; }
+freeze() { signal "$1" STOP; eventually not running "$1"; }
+in_flight() { ! grep -qE '^ *0 +0$' "/sys/block/$1/inflight"; }
 crash() { signal "$1" KILL; wait "$(cat "$1.pid")" 2>/dev/null || true; }
 
 # ctl NAME ARGUMENT...

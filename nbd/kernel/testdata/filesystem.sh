@@ -43,8 +43,8 @@ exits 5 vlsdctl detach /dev/nbd0
 
 load
 step SIGKILL, with requests in flight
-signal one STOP
-eventually not grep -qE '^ *0 +0$' /sys/block/nbd0/inflight
+freeze one
+eventually in_flight nbd0
 crash one
 start one 10809
 resumed

@@ -65,10 +65,12 @@ echo precious >/mnt/note
 umount /mnt
 wait $foreground
 not attached nbd3
-grep -q precious plain.img
+vlsdctl attach nbd://127.0.0.1/plain /dev/nbd3
+mount /dev/nbd3 /mnt
+same "$(cat /mnt/note)" precious
+umount /mnt
 
 step detach flushes what an open device has cached
-vlsdctl attach nbd://127.0.0.1/plain /dev/nbd3
 exec 5>/dev/nbd3
 echo cached >&5
 vlsdctl detach /dev/nbd3
@@ -79,10 +81,10 @@ step giving up
 vlsdctl attach --foreground --reconnect 1s nbd://127.0.0.1/plain /dev/nbd4 >foreground.log 2>&1 &
 foreground=$!
 eventually grep -qx /dev/nbd4 foreground.log
-signal one STOP
+freeze one
 dd if=/dev/zero of=/dev/nbd4 bs=4k count=1 oflag=direct &
 writer=$!
-eventually not grep -qE '^ *0 +0$' /sys/block/nbd4/inflight
+eventually in_flight nbd4
 crash one
 exits 1 wait $writer
 exits 3 wait $foreground
