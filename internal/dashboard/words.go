@@ -2,6 +2,7 @@ package dashboard
 
 import (
 	"fmt"
+	"math"
 	"strings"
 	"time"
 
@@ -75,7 +76,7 @@ func days(n float64) string {
 	case n < 1:
 		return "under a day"
 	case n < 2*daysPerYear:
-		return describe.Count(int(n), "day")
+		return describe.Count(int(math.Round(n)), "day")
 	case n < 100*daysPerYear:
 		return fmt.Sprintf("%.1f years", n/daysPerYear)
 	}

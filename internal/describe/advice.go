@@ -24,6 +24,15 @@ func Problems(v api.Volume) []Problem {
 	if v.State != api.Healthy {
 		out = append(out, stateProblem(v))
 	}
+	for _, m := range v.Members {
+		if lost(m) && m.Slot < 0 && v.State != api.Down {
+			out = append(out, Problem{
+				api.Warning, fmt.Sprintf("%s is %s, though %s does not need it now", m.Name, m.State, v.Name),
+				fmt.Sprintf("if the disk is sound, %s makes it a spare; otherwise take it out of the YAML, list its successor, and apply that",
+					Command("readd", v.Name, m.Name)),
+			})
+		}
+	}
 	for n := range v.Graph.All() {
 		if t := n.Thin; t != nil && Percent(t.Used, t.Capacity) >= nearlyFull {
 			out = append(out, Problem{
