@@ -228,25 +228,3 @@ func (a *Array) Close() (err error) {
 	})
 	return err
 }
-
-type eventKey struct{ kind, member string }
-
-func (a *Array) report(kind, member, message string) {
-	if a.options.OnEvent != nil {
-		a.options.OnEvent(Event{kind, member, message})
-	}
-}
-
-// reportRarely is report for what can happen thousands of times a second.
-func (a *Array) reportRarely(kind, member, message string) {
-	a.mu.Lock()
-	key := eventKey{kind, member}
-	due := time.Since(a.lastReported[key]) > time.Minute
-	if due {
-		a.lastReported[key] = time.Now()
-	}
-	a.mu.Unlock()
-	if due {
-		a.report(kind, member, message)
-	}
-}

@@ -3,7 +3,6 @@ package raid
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
@@ -120,7 +119,7 @@ func (a *Array) explain(l loss, off, n int64) error {
 	if isDamage(l.err) {
 		from := max(off, l.from)
 		off, n = from, min(off+n, l.to)-from
-		a.reportRarely("data_lost", "", fmt.Sprintf("%d bytes at offset %d cannot be recovered, and give errors until they are rewritten", n, off))
+		a.reportLoss(off, off+n)
 	}
 	for _, class := range []error{disk.ErrCorrupt, disk.ErrMedium, disk.ErrAborted} {
 		if errors.Is(l.err, class) {

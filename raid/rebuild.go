@@ -1,7 +1,6 @@
 package raid
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
@@ -123,9 +122,7 @@ func (a *Array) voidLostRows(f *frame, want layout.Set) error {
 	if len(t.entries) == 0 {
 		return nil
 	}
-	a.reportRarely("data_lost", "", fmt.Sprintf(
-		"%d rows of the stripe at offset %d could not be rebuilt; what they held gives errors until it is rewritten",
-		len(t.entries), f.stripe*f.space.stripeBytes))
+	a.reportLoss(f.lostFrom, f.lostTo)
 	return a.commit(t)
 }
 

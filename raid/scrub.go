@@ -99,16 +99,19 @@ func (a *Array) scrubStripe(stripe int64, found *format.Scrub) error {
 	present := f.all() &^ f.on(a.view.Load().lost)
 	clean := a.readCells(f, present, f.reading) == readResult{} && a.fill(f, f.all()) == nil && f.inconsistent() == 0
 	for row := 0; row < s.rows && !clean; row++ {
-		if err := a.scrubRow(newFrame(s, stripe, row, 1, how)); err != nil {
+		one := newFrame(s, stripe, row, 1, how)
+		err := a.scrubRow(one)
+		f.widenLost(one.lostFrom, one.lostTo)
+		if one.release(); err != nil {
 			return err
 		}
 	}
+	a.reportLoss(f.lostFrom, f.lostTo)
 	found.Checked += s.stripeBytes
 	return nil
 }
 
 func (a *Array) scrubRow(f *frame) error {
-	defer f.release()
 	found, before := f.findings, *f.findings
 	err := a.fill(f, f.all())
 	if isDamage(err) {
@@ -152,8 +155,10 @@ func (a *Array) scrubRow(f *frame) error {
 	default:
 		found.Found++
 		found.Lost++
-		a.reportRarely("data_lost", "", fmt.Sprintf(
-			"the members disagree about the stripe at offset %d, and none can be singled out", f.stripe*f.space.stripeBytes))
+		if a.due(eventKey{kind: "data_lost", stripe: f.stripe}) {
+			a.report("data_lost", "", fmt.Sprintf("the members disagree within the %d bytes at offset %d, and none can be singled out",
+				f.space.stripeBytes, f.stripe*f.space.stripeBytes))
+		}
 	}
 	return nil
 }

@@ -48,7 +48,7 @@ func TestScrubSaysWhatItCannotKnow(t *testing.T) {
 	r.rot(1, 0, 0)
 	r.rot(1, 1, 0)
 	r.rot(9, 1, 0)
-	if got := r.scrubbed(); got.Found != 3 || got.Lost != 2 || got.Mended != 1 {
+	if got := r.scrubbed(); got.Found != 3 || got.Lost != 2 || got.Mended != 1 || !r.sawEvent("data_lost") {
 		t.Errorf("two bad blocks in a row: %+v", got)
 	}
 }
