@@ -37,7 +37,7 @@ func TestBackendFlushStaysFailed(t *testing.T) {
 	d, err := FromBackend(ToBackend(beneath))
 	must(t, err)
 	beneath.FailFlush()
-	if d.Flush(t.Context()) == nil || d.Flush(t.Context()) == nil || d.Close() == nil {
+	if first, second := d.Flush(t.Context()), d.Flush(t.Context()); first == nil || second == nil || d.Close() == nil {
 		t.Fatal("a failed flush was retried into success")
 	}
 }

@@ -52,7 +52,7 @@ func (k *call) release() {
 	bufpool.Put(k.data)
 	k.data = nil
 	select {
-	case <-k.done:
+	case <-k.done: //nolint:errcheck // nobody waits for this answer
 	default:
 	}
 	calls.Put(k)

@@ -47,7 +47,7 @@ func (c *Client) connect(ctx context.Context) (*dial.Link, error) {
 		d.MaxBlock = maxSpan // our server limits only payloads
 	}
 	if c.block != 0 && (d.Size < c.Size() || (d.Flags^c.flags)&essentialFlags != 0 || d.MinBlock > c.block || d.MaxBlock < c.most) {
-		dial.Sever(d.Conn)
+		dial.Goodbye(d.Conn)
 		return nil, errors.New("the export has shrunk, or its features have changed")
 	}
 	return d, nil
@@ -193,10 +193,7 @@ func (l *link) quiesce(ctx context.Context) bool {
 func (l *link) disconnect(cause error) {
 	l.once.Do(func() {
 		l.cause = cause
-		impatience := time.AfterFunc(grace, func() { dial.Sever(l.Conn) })
-		_, _ = l.Conn.Write(wire.Request{Type: wire.CmdDisconnect}.Append(nil))
-		_ = l.Conn.Close()
-		impatience.Stop()
+		dial.Goodbye(l.Conn)
 		close(l.broken)
 	})
 }

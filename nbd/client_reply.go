@@ -41,7 +41,7 @@ func (l *link) take(n int) ([]byte, error) {
 
 // receive reads replies until the link breaks.
 func (l *link) receive() error {
-	c := l.client
+	c, leaving := l.client, false
 	for {
 		k, done, err := l.readReply()
 		if err != nil {
@@ -51,21 +51,29 @@ func (l *link) receive() error {
 		if !done {
 			continue
 		}
-		if k.code == wire.ESHUTDOWN {
-			return errShutdown
-		}
 		result := k.result()
 		if errors.Is(result, wire.ErrProtocol) {
 			return result
 		}
 		c.mu.Lock()
-		if !l.replaying {
+		switch {
+		case k.code == wire.ESHUTDOWN && l.replaying:
+			c.mu.Unlock()
+			return errShutdown
+		case k.code == wire.ESHUTDOWN:
+			// Hear the other answers first, so that no write is left running there.
+			c.link, leaving, result = nil, true, errBroken
+		case !l.replaying:
 			c.record(k, result)
-		} else if result != nil {
+		case result != nil:
 			c.lose(errors.Join(errNotResent, result))
 		}
 		l.settle(k, result)
+		idle := len(l.sent) == 0
 		c.mu.Unlock()
+		if leaving && idle {
+			l.disconnect(errShutdown)
+		}
 	}
 }
 

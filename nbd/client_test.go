@@ -116,7 +116,8 @@ func TestResendHidesServerPowerLoss(t *testing.T) {
 	for worker := range int64(4) {
 		rng := rand.New(rand.NewPCG(seed, uint64(worker)))
 		workers.Go(func() {
-			for err := error(nil); !stop.Load(); steps.Add(1) {
+			for ; !stop.Load(); steps.Add(1) {
+				var err error
 				off, p := worker<<16+rng.Int64N(32<<10), fill(byte(rng.Uint32()), 1+rng.IntN(32<<10))
 				switch n := rng.IntN(100); {
 				case n < 50:

@@ -14,7 +14,7 @@ var (
 	ErrUnknownExport = dial.ErrUnknownExport
 	// ErrDenied means that the export is not for this client, or not without TLS.
 	ErrDenied = dial.ErrDenied
-	// ErrDisconnect, in an error from an exported disk, makes the server close
+	// ErrDisconnect is for an exported disk to return. The server then closes
 	// the connection instead of answering. A client that reconnects then sends
 	// the request again, where EIO would have reached its file system.
 	ErrDisconnect = errors.New("export is no longer served here")

@@ -66,15 +66,16 @@ func (d *Device) dial(ctx context.Context, t *dial.Target) (_ *link, err error) 
 		if err != nil {
 			return nil, err
 		}
+		if err := d.accepts(c); err != nil {
+			dial.Goodbye(c.Conn)
+			return nil, err
+		}
 		l.conns = append(l.conns, c.Conn)
 		t.Export = c.Name // the default export might later be another disk
-		return c, d.accepts(c)
+		return c, nil
 	}
 	if l.info, err = add(); err != nil {
 		return nil, err
-	}
-	if d.opts.Connections > 1 && l.info.Flags&wire.MultiConn == 0 {
-		return nil, errors.New("the server does not allow several connections to be used as one")
 	}
 	for len(l.conns) < d.opts.Connections {
 		if _, err := add(); err != nil {
@@ -103,9 +104,11 @@ func (d *Device) dial(ctx context.Context, t *dial.Target) (_ *link, err error) 
 	return l, nil
 }
 
-// accepts checks that an export can stand in for the one that the kernel knows.
+// accepts checks that an export is usable, and can stand in for the one that the kernel knows.
 func (d *Device) accepts(c *dial.Link) error {
 	switch {
+	case d.opts.Connections > 1 && c.Flags&wire.MultiConn == 0:
+		return errors.New("the server does not allow several connections to be used as one")
 	case d.block == 0:
 		return nil
 	case c.Size < d.size:

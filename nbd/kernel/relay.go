@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
+	"github.com/vlsd-storage/vlsd/nbd/internal/dial"
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
 
@@ -44,7 +45,7 @@ func (l *link) relay(servers []net.Conn) error {
 		return err
 	}
 	l.conns = append(l.conns, r.kernel)
-	l.running.Go(func() { l.fail(r.readRequests()) })
+	l.running.Go(func() { l.fail(r.readRequests(servers)) })
 	for _, server := range servers {
 		l.running.Go(func() { l.fail(r.sendRequests(server)) })
 		l.running.Go(func() { l.fail(r.returnReplies(server)) })
@@ -59,7 +60,7 @@ func readMessage(in io.Reader, n int) ([]byte, error) {
 	return message, err
 }
 
-func (r *relay) readRequests() error {
+func (r *relay) readRequests(servers []net.Conn) error {
 	in := bufio.NewReaderSize(r.kernel, relayBuffer)
 	for {
 		header, err := in.Peek(wire.RequestSize)
@@ -72,6 +73,9 @@ func (r *relay) readRequests() error {
 		case err != nil:
 			return err
 		case h.Type == wire.CmdDisconnect:
+			for _, server := range servers {
+				dial.Goodbye(server)
+			}
 			return errDetached
 		case h.Type == wire.CmdWrite:
 			carries = h.Length

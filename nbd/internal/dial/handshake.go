@@ -92,6 +92,14 @@ func certificateTrouble(err error) bool {
 	return ours || theirs && alert.Op == "remote error"
 }
 
+// Goodbye disconnects politely in the transmission phase, if that is quick. No
+// request may be half sent.
+func Goodbye(c net.Conn) {
+	defer time.AfterFunc(time.Second, func() { Sever(c) }).Stop()
+	_, _ = c.Write(wire.Request{Type: wire.CmdDisconnect}.Append(nil))
+	_ = c.Close()
+}
+
 // Sever closes c at once, without waiting to send a TLS alert.
 func Sever(c net.Conn) {
 	if t, ok := c.(*tls.Conn); ok {
