@@ -81,3 +81,12 @@ run: build ## Serve a RAID6 of sparse files from ./run, on loopback
 
 demo: build ## Show self-healing and a predicted replacement, in about a minute
 	@$(GO) run ./tools/demo $(ARGS)
+
+.PHONY: soak experiments
+SOAKTIME ?= 20m
+soak: build ## Soak a dozen layouts for SOAKTIME, then the cluster
+	bin/vlsdctl soak -f configs/soak.yaml --duration $(SOAKTIME)
+	VLSD_LONG=1 $(GO) test -count 1 -timeout 2h -v -run TestHistoriesAreLinearizable ./internal/clustertest
+
+experiments: ## Rerun the VLSD paper's experiments on bit errors
+	@$(GO) run ./internal/experiments

@@ -236,6 +236,11 @@ func (c *comparison) array(old, next *Node) {
 
 	for _, m := range next.All() {
 		switch {
+		case slices.Contains(old.Added, pairs[m]):
+			// Its size never came from a file, so any will do.
+			was := pairs[m].Clone()
+			was.Bottom().Size = 0
+			c.stack(was, m, true)
 		case pairs[m] != nil:
 			c.stack(pairs[m], m, true)
 		case slices.Contains(next.Spares, m):

@@ -50,7 +50,7 @@ func TestCompare(t *testing.T) {
 
 func TestAReplacementOutlivesTheOriginalYAML(t *testing.T) {
 	original := volume(t, "{type: raid1, each: [checksum], members: [a.img, b.img]}")
-	d, err := ParseDisk("{type: file, path: new/a.img, node: n2}", "/cwd")
+	d, err := ParseDisk("{type: file, path: new/a.img, size: 2G, node: n2}", "/cwd")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -64,7 +64,7 @@ func TestAReplacementOutlivesTheOriginalYAML(t *testing.T) {
 	if c := Compare(stored, original); c.Kind != Unchanged || len(c.Merged.Root.Added) != 1 {
 		t.Errorf("the original YAML: %s, %q", c.Kind, c.Notes)
 	}
-	updated := volume(t, "{type: raid1, each: [checksum], members: [{type: file, path: /cwd/new/a.img, node: n2}, b.img]}")
+	updated := volume(t, "{type: raid1, each: [checksum], members: [{type: file, path: /cwd/new/a.img, size: 1G, node: n2}, b.img]}")
 	if c := Compare(stored, updated); c.Kind != Safe || len(c.Merged.Root.All()) != 2 {
 		t.Errorf("YAML that lists the new disk: %s, %q", c.Kind, c.Notes)
 	}

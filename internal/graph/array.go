@@ -20,7 +20,7 @@ const (
 	// remoteSpareDelay outlasts a reboot, so that one does not use up a spare.
 	remoteSpareDelay = 10 * time.Minute
 
-	defaultOpenTimeout  = 30 * time.Second
+	defaultTimeout      = 30 * time.Second
 	shortestOpenTimeout = 10 * time.Second
 )
 
@@ -100,9 +100,24 @@ func brief(lines []string) string {
 	return strings.Join(lines, "; ")
 }
 
+// timeoutOf is an array's timeout. By default it outlasts those of the arrays
+// beneath it, so that a hung disk costs its group a member, not this array a group.
+func timeoutOf(array *config.Node) time.Duration {
+	if array.Timeout != 0 {
+		return time.Duration(array.Timeout)
+	}
+	timeout := defaultTimeout
+	for _, m := range array.All() {
+		if inner := m.Bottom(); inner.Type.IsArray() {
+			timeout = max(timeout, min(timeoutOf(inner), time.Hour)*3)
+		}
+	}
+	return timeout
+}
+
 func (v *Volume) arrayOptions(n *config.Node) raid.Options {
 	o := raid.Options{
-		Timeout:     time.Duration(n.Timeout),
+		Timeout:     timeoutOf(n),
 		RebuildRate: n.RebuildRate,
 		ScrubEvery:  defaultScrubEvery,
 		ByBit:       n.By == "bit",
@@ -136,7 +151,12 @@ func (v *Volume) member(array *config.Node, at place, m *config.Node) raid.Membe
 			}
 			// A nested array may have gained members since.
 			_, current := v.spec.Load().Root.Find(m.Name)
-			return b.openMember(ctx, array, at, cmp.Or(current, m))
+			current = cmp.Or(current, m)
+			d, err := b.openMember(ctx, array, at, current)
+			if err == nil && format {
+				v.catchUp(ctx, array, at, current, d)
+			}
+			return d, err
 		},
 	}
 	for l := range m.Stack() {
@@ -157,7 +177,7 @@ func (b *build) openMember(ctx context.Context, array *config.Node, at place, m 
 	at = at.beneath(array, m)
 	if b.mode == ModeOpen && !m.Bottom().Type.IsArray() {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, max(shortestOpenTimeout, cmp.Or(time.Duration(array.Timeout), defaultOpenTimeout)))
+		ctx, cancel = context.WithTimeout(ctx, max(shortestOpenTimeout, timeoutOf(array)))
 		defer cancel()
 	}
 	type opened struct {

@@ -36,7 +36,7 @@ func (m Mode) makes() bool { return m == ModeMake || m == ModeWipe }
 type build struct {
 	volume *Volume
 	mode   Mode
-	force  bool // arrays open past a split history
+	force  bool // open past a split history or a damaged log
 
 	mu   sync.Mutex
 	made []string // files
@@ -118,7 +118,7 @@ func (b *build) openWrapper(ctx context.Context, n *config.Node, at place) (disk
 		}
 	}
 	if b.mode != ModeWipe {
-		d, err = openFormat(ctx, n, at, below, attributes)
+		d, err = openFormat(ctx, n, at, below, attributes, b.force)
 	}
 	if b.mode == ModeWipe || errors.Is(err, disk.ErrBlank) && b.formats(n) {
 		d, err = createFormat(ctx, n, at, below, attributes, b.mode == ModeWipe)
@@ -143,7 +143,7 @@ func closeAll(disks ...disk.Disk) {
 }
 
 // openFormat opens a checksum or variable layer. On error the caller keeps the disks.
-func openFormat(ctx context.Context, n *config.Node, at place, below, attributes disk.Disk) (disk.Disk, error) {
+func openFormat(ctx context.Context, n *config.Node, at place, below, attributes disk.Disk, force bool) (disk.Disk, error) {
 	if n.Type == config.TypeVariable {
 		return variable.Open(ctx, below)
 	}
@@ -159,6 +159,7 @@ func openFormat(ctx context.Context, n *config.Node, at place, below, attributes
 	case !info.Logged && !want.Unlogged:
 		return nil, fmt.Errorf("%w: it was made as a member of an array", disk.ErrForeign)
 	default:
+		want.Force = force
 		return checksum.Open(ctx, below, want)
 	}
 }

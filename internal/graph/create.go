@@ -21,7 +21,7 @@ func Plan(ctx context.Context, spec *config.Volume, o Options) (adopt bool, err 
 	return err == nil && s.adoptable(), err
 }
 
-func (s Survey) adoptable() bool { return s.Whole && len(s.Mismatch) == 0 }
+func (s Survey) adoptable() bool { return s.Whole && !s.Locked && len(s.Mismatch) == 0 }
 
 // plan surveys the graph, and says why it can be neither made nor adopted.
 func (v *Volume) plan(ctx context.Context) (Survey, error) {

@@ -173,6 +173,16 @@ func TestUnusableLeavesStopCreation(t *testing.T) {
 	}
 }
 
+func TestAMirrorInUseIsNotAdoptedFromItsIdleHalf(t *testing.T) {
+	s := newSite(t)
+	const mirror = "{type: raid1, members: [$a, $b]}"
+	v := s.create(mirror)
+	s.must(v.Fail(t.Context(), "b"))
+	testenv.Eventually(t, "b is released", func() bool { return !locked(s.path("b")) })
+	_, err := Create(t.Context(), s.spec(mirror), Options{Force: true})
+	s.refused(err, nil, s.path("a"))
+}
+
 // onPower gives each leaf of spec a simulated drive.
 func onPower(p *disktest.Power, spec *config.Volume) Options {
 	index := map[string]int{}

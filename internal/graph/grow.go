@@ -42,6 +42,8 @@ func (v *Volume) Grow(ctx context.Context, size int64) error {
 // withOverhead is enough room to store n bytes under checksums.
 func withOverhead(n int64) int64 { return addCapped(n, n/64+256<<10) }
 
+func wholeMiB(n int64) int64 { return max(n, addCapped(n, 1<<20-1)&^(1<<20-1)) }
+
 func addCapped(a, b int64) int64 { return min(a, math.MaxInt64-b) + b }
 
 // extend makes room beneath n for it to reach size, where the spec allows.
@@ -62,6 +64,9 @@ func (v *Volume) extend(ctx context.Context, n *config.Node, at place, s *Node, 
 		}
 		return nil
 	case canExtend(n):
+		if at.stored {
+			size = wholeMiB(size) // odd lengths suit neither O_DIRECT nor loop devices
+		}
 		if err := disk.Grow(ctx, d, size); err != nil && !errors.Is(err, disk.ErrUnsupported) {
 			return fmt.Errorf("%s: %w", at.name, err)
 		}
@@ -84,6 +89,27 @@ func (v *Volume) extend(ctx context.Context, n *config.Node, at place, s *Node, 
 		}
 	}
 	return nil
+}
+
+// catchUp extends a member that is coming back, in case its array grew while it was away.
+func (v *Volume) catchUp(ctx context.Context, array *config.Node, at place, m *config.Node, d disk.Disk) {
+	size := smallestActive(v.describe(array, at))
+	if array.Type.IsRedundant() && size < math.MaxInt64 && d.Size() < size {
+		// If it is still too small, the array says so.
+		at = at.beneath(array, m)
+		_ = v.extend(ctx, m, at, v.describe(m, at), size)
+		_ = disk.Grow(ctx, d, 0)
+	}
+}
+
+func smallestActive(array *Node) int64 {
+	smallest := int64(math.MaxInt64)
+	for _, c := range array.Children {
+		if c.Member != nil && c.Member.State == raid.MemberActive {
+			smallest = min(smallest, c.Size)
+		}
+	}
+	return smallest
 }
 
 func canExtend(n *config.Node) bool {
@@ -119,16 +145,10 @@ func memberSizes(n *config.Node, s *Node, more int64) []int64 {
 	case config.TypeDRNet:
 		data = drnetData(n)
 	}
-	smallest := int64(math.MaxInt64)
-	for _, c := range s.Children {
-		if c.Member != nil && c.Member.State == raid.MemberActive {
-			smallest = min(smallest, c.Size)
-		}
-	}
 	// Members may have been enlarged already, by hand or by a grow that failed.
 	// What the array keeps for itself is bounded, which bounds what they need.
 	share := addCapped(s.Size, more) / data
-	need := min(addCapped(smallest, more/data), addCapped(share, mostReserved))
+	need := min(addCapped(smallestActive(s), more/data), addCapped(share, mostReserved))
 	for i := range sizes {
 		sizes[i] = addCapped(need, need/4096+slack)
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 
 	"github.com/vlsd-storage/vlsd/disk"
@@ -147,7 +148,7 @@ func (v *Volume) onMember(ctx context.Context, op Op) error {
 	case op.Kind == opFail:
 		return t.array.Fail(ctx, member)
 	case op.Kind == opReadd:
-		return t.array.Readd(ctx, member)
+		return asRefusal(t.array.Readd(ctx, member))
 	case op.Kind == opReplace:
 		return t.array.Replace(ctx, member, nil)
 	}
@@ -166,7 +167,14 @@ func (v *Volume) Replace(ctx context.Context, member string, with *config.Node, 
 		if err != nil {
 			return err
 		}
-		return v.bringIn(ctx, array, op, func(a *raid.Array, m raid.Member) error { return a.Replace(ctx, member, &m) })
+		return v.bringIn(ctx, array, op, func(a *raid.Array, m raid.Member) error {
+			if slices.ContainsFunc(a.Status().Members, func(old raid.MemberStatus) bool {
+				return old.Name == member && old.Slot < 0 && old.State != raid.MemberSpare
+			}) {
+				return a.AddSpare(ctx, m) // a spare has taken its slot, so the new disk is the new spare
+			}
+			return a.Replace(ctx, member, &m)
+		})
 	})
 }
 
@@ -195,7 +203,7 @@ func (v *Volume) bringIn(ctx context.Context, array string, op Op, give func(*ra
 		return marked{err, ErrInvalid}
 	}
 	if leaf := m.Bottom(); op.Kind == opReplace && leaf.Type == config.TypeFile && leaf.Size == 0 {
-		leaf.Size = v.leafSize(array)
+		leaf.Size = v.leafSize(array, op.Name, m)
 	}
 	v.spec.Store(next)
 	defer func() {
@@ -217,7 +225,7 @@ func (v *Volume) bringIn(ctx context.Context, array string, op Op, give func(*ra
 	}
 	member := v.member(t.spec, t.at, m)
 	if member.Disk, err = b.openMember(ctx, t.spec, t.at, m); err == nil {
-		err = give(t.array, member)
+		err = asRefusal(give(t.array, member))
 	}
 	if err != nil {
 		closeAll(member.Disk)
@@ -228,12 +236,22 @@ func (v *Volume) bringIn(ctx context.Context, array string, op Op, give func(*ra
 	return nil
 }
 
+// asRefusal marks an array's rejection of a disk, unless the disk was simply out of reach.
+func asRefusal(err error) error {
+	for _, other := range []error{nil, fs.ErrNotExist, disk.ErrLink, disk.ErrAborted, ErrNoMember, context.Canceled} {
+		if errors.Is(err, other) {
+			return err
+		}
+	}
+	return marked{err, ErrRefused}
+}
+
 // vet surveys a disk that is to join an array, and says how to open it.
 func (v *Volume) vet(ctx context.Context, array *config.Node, at place, m *config.Node, force bool) (Mode, error) {
 	s := v.survey(ctx, m, at.beneath(array, m))
 	switch {
 	case len(s.Unusable) > 0:
-		return "", errors.New(brief(s.Unusable))
+		return "", refusef("%s", brief(s.Unusable))
 	case force:
 		return ModeWipe, nil
 	case s.Held && (s.Label != nil || len(s.Absent)+len(s.Mismatch) > 0):
@@ -242,20 +260,38 @@ func (v *Volume) vet(ctx context.Context, array *config.Node, at place, m *confi
 	return ModeMake, refuseForeign(s)
 }
 
-// leafSize is how large a new file must be to stand in for any member of an array.
-func (v *Volume) leafSize(array string) (size int64) {
+// leafSize is how large a new file must be, at the bottom of with, to stand in for a member.
+func (v *Volume) leafSize(array, member string, with *config.Node) (size int64) {
 	var search func(n *Node)
 	search = func(n *Node) {
 		for _, c := range n.Children {
-			if n.Name == array && n.Type.IsArray() && c.inService() {
-				// A remote member shows only the size of its top layer.
-				size = max(size, c.bottom().Size, withOverhead(c.Size))
-			}
 			search(c)
+		}
+		if n.Name != array || !n.Type.IsArray() {
+			return
+		}
+		models := slices.DeleteFunc(slices.Clone(n.Children), func(c *Node) bool { return !c.inService() })
+		if old := n.child(member); slices.Contains(models, old) {
+			models = []*Node{old}
+		}
+		for _, c := range models {
+			size = max(size, sizeLike(c, with))
 		}
 	}
 	search(v.describe(v.top()))
 	return size
+}
+
+// sizeLike is the size of c's leaf if it has the same layers as with, and else an estimate.
+func sizeLike(c *Node, with *config.Node) int64 {
+	l := c
+	for ; l.Type == with.Type && with.Disk != nil; with = with.Disk {
+		l = l.Children[0]
+	}
+	if l.Type.IsLeaf() && with.Type.IsLeaf() && l.Size > 0 {
+		return l.Size
+	}
+	return wholeMiB(withOverhead(c.Size))
 }
 
 // Scrub starts a scrub of every array that is in service.

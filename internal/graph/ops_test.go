@@ -232,3 +232,40 @@ func TestUpdateDoesNotSwapInAnotherVolume(t *testing.T) {
 		s.check(v)
 	}
 }
+
+func TestANewDiskForAMemberThatASpareReplacedIsTheNewSpare(t *testing.T) {
+	s := newSite(t)
+	const graph = "{type: raid1, members: [$a, $b], spares: [$s]}"
+	v := s.create(graph)
+	s.must(v.Fail(t.Context(), "a"))
+	s.await(v, "s", raid.MemberActive)
+	_, with := s.replacement(s.spec(graph), "a", "new")
+	s.must(v.Replace(t.Context(), "a", with, false))
+	s.await(v, "new", raid.MemberSpare)
+	if info, err := os.Stat(s.path("new")); err != nil || info.Size() != 8<<20 {
+		t.Fatalf("it is not the size of the others: %v, %v", info, err)
+	}
+}
+
+func TestReaddExtendsAMemberThatMissedAGrow(t *testing.T) {
+	s := newSite(t)
+	v := s.create(raid5)
+	s.fill(v)
+	s.must(v.Fail(t.Context(), "a"))
+	s.must(v.Grow(t.Context(), 100<<20))
+	s.must(v.Readd(t.Context(), "a"))
+	s.await(v, "a", raid.MemberActive)
+	s.must(v.Fail(t.Context(), "b"))
+	s.check(v)
+}
+
+func TestWritesLostInClosingFailTheNextFlush(t *testing.T) {
+	s := newSite(t)
+	v := s.create("{type: raid0, each: [fault], members: [$a]}")
+	s.must(v.Disk().Write(t.Context(), pattern, 0))
+	s.fault(v, "a", "failed_flushes=1")
+	_ = v.Reopen(t.Context())
+	s.fault(v, "a", "clear")
+	s.must(v.Reopen(t.Context()))
+	s.refused(v.Disk().Flush(t.Context()), nil, "may be lost")
+}

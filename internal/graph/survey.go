@@ -31,6 +31,8 @@ type Survey struct {
 	Absent   []string `json:"absent,omitempty"`   // can be made
 	Foreign  []string `json:"foreign,omitempty"`  // holds what the spec does not describe
 	Mismatch []string `json:"mismatch,omitempty"` // holds an array other than the one described
+	// Locked is set if a file is in use by another volume, or another vlsd.
+	Locked bool `json:"locked,omitempty"`
 	// Held is set if some of it holds a volume, as opposed to empty layers.
 	Held bool `json:"held,omitempty"`
 	// Whole is set if enough of it does for that volume to be opened.
@@ -46,12 +48,13 @@ func (s *Survey) add(o Survey) {
 	s.Absent = append(s.Absent, o.Absent...)
 	s.Foreign = append(s.Foreign, o.Foreign...)
 	s.Mismatch = append(s.Mismatch, o.Mismatch...)
-	s.Held, s.Broken = s.Held || o.Held, s.Broken || o.Broken
+	s.Held, s.Broken, s.Locked = s.Held || o.Held, s.Broken || o.Broken, s.Locked || o.Locked
 }
 
 // note files an error from opening or reading a stack.
 func (s *Survey) note(what string, err error) {
 	line := fmt.Sprintf("%s: %v", what, err)
+	s.Locked = s.Locked || errors.Is(err, disk.ErrLocked)
 	if errors.Is(err, disk.ErrForeign) || errors.Is(err, disk.ErrVersion) || errors.Is(err, disk.ErrCorrupt) {
 		s.Foreign = append(s.Foreign, line)
 	} else {
@@ -127,7 +130,7 @@ func (v *Volume) rehearse(ctx context.Context, n *config.Node, at place, s *Surv
 		closeAll(below, attributes)
 		return nil
 	}
-	d, err := openFormat(ctx, n, at, below, attributes)
+	d, err := openFormat(ctx, n, at, below, attributes, false)
 	s.Held, s.Whole = err == nil, err == nil
 	if errors.Is(err, disk.ErrBlank) {
 		d, err = createFormat(ctx, n, at, below, attributes, false)

@@ -213,11 +213,10 @@ func (v *Volume) start(ctx context.Context, b *build) error {
 
 // stop closes the whole graph. A failure to flush is remembered for Disk.
 func (v *Volume) stop() error {
-	doubt := false
+	var top *raid.Array
 	v.visitAll(func(n *config.Node, at place) {
 		if a, ok := v.layer(n, at).disk.(*raid.Array); ok && at.stack == "" {
-			s := a.Status()
-			doubt = s.State == raid.Failed && s.Unflushed
+			top = a
 		}
 	})
 	v.mu.Lock()
@@ -230,6 +229,7 @@ func (v *Volume) stop() error {
 		return nil
 	}
 	err := root.Close()
+	doubt := top != nil && top.Status().Unflushed // closing may be what fails it
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if doubt || err != nil && !errors.Is(err, disk.ErrReadOnly) && !v.spec.Load().Root.Type.IsArray() {
