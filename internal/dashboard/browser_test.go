@@ -96,7 +96,7 @@ func TestPageInABrowser(t *testing.T) {
 
 	b.await("live throughput and latency", `/MiB\/s.*2\.0 ms/s.test(document.querySelector(".traffic").innerText)`)
 	b.expect("the worst volume is first, and its name is text", fmt.Sprintf(`document.querySelector("h3").textContent === %q`, htmlName))
-	b.expect("no name became markup", `!window.ran && document.images.length === 1 && document.scripts.length === 1`)
+	b.expect("no name became markup", `!window.ran && document.images.length === 0 && document.scripts.length === 1`)
 	b.expect("trouble comes first", `document.querySelector("main").innerText.match(/^Needs attention\s+critical/)`)
 	b.expect("everything came from vlsd", `performance.getEntriesByType("resource").every((r) => r.name.startsWith(location.origin) && r.responseStatus === 200)`)
 	b.expect("each state has a word and a shape", `[...document.querySelectorAll(".badge")].every((e) => e.textContent && document.querySelector(e.querySelector("use").getAttribute("href")))`)
