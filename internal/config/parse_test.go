@@ -189,6 +189,7 @@ func TestHostileInputIsRefusedCheaply(t *testing.T) {
 		strings.Repeat("{a: ", 50_000):     "nested too deeply",
 		strings.Repeat("- ", 50_000):       "nested too deeply",
 		strings.Repeat("!!str ", 50_000):   "nested too deeply",
+		strings.Repeat("-\n", 50_000):      "too many values",
 		stairs.String():                    "nested too deeply",
 		wide.String():                      "keys in one mapping",
 		strings.Repeat("#", MaxFileSize+1): "larger than 1MiB",
@@ -306,7 +307,7 @@ func TestFaultChange(t *testing.T) {
 	if got.Seed != 3 || got.Hang || !got.Stop || len(got.Bad) != 2 || !got.Bad[1].Permanent || got.WriteBER != 1e-5 {
 		t.Errorf("%+v", got)
 	}
-	for _, word := range []string{"stpo", "ber", "ber=NaN", "bad=5", "bad=1+0", "latency=-1s", "hang=maybe"} {
+	for _, word := range []string{"melt", "ber", "ber=NaN", "bad=5", "bad=1+0", "latency=-1s", "hang=maybe"} {
 		if _, err := ParseFault([]string{word}); err == nil {
 			t.Errorf("%s is accepted", word)
 		}

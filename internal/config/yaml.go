@@ -14,8 +14,10 @@ import (
 
 const (
 	maxYAMLDepth = 64
-	maxKeyPath   = 1024    // the YAML parser keeps each value's path, so long keys cost memory many times over
-	maxKeys      = 10_000  // in one mapping; the YAML parser's time is quadratic in them
+	maxKeyPath   = 1024   // the YAML parser keeps each value's path, so long keys cost memory many times over
+	maxKeys      = 10_000 // in one mapping; the YAML parser's time is quadratic in them
+	maxTokens    = 300_000
+	maxOpenLines = 30_000  // that end in ":" or "-"; the YAML parser takes linear time over each empty value
 	maxValues    = 500_000 // with aliases expanded
 )
 
@@ -93,7 +95,7 @@ func checkNesting(tokens token.Tokens) *Error {
 		key        int // length of the current key
 	}
 	stack := []level{{}}
-	flow, run := 0, 0
+	flow, run, open := 0, 0, 0
 	push := func(column int) {
 		top := stack[len(stack)-1]
 		stack = append(stack, level{column: column, path: top.path + top.key})
@@ -108,6 +110,13 @@ func checkNesting(tokens token.Tokens) *Error {
 	}
 	for i, t := range tokens {
 		run++
+		if (t.Type == token.SequenceEntryType || t.Type == token.MappingValueType) && t.Next != nil &&
+			(t.Next.Position.Line > t.Position.Line || t.Next.Type == token.CommentType) {
+			open++
+		}
+		if i == maxTokens || open > maxOpenLines {
+			return at(t).errorf("the file has too many values; split it into several")
+		}
 		switch t.Type {
 		case token.SequenceStartType, token.MappingStartType:
 			flow++
