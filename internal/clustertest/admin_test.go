@@ -188,11 +188,11 @@ func TestHealthIsFleetWide(t *testing.T) {
 	if m := n1.Member("tank", "d5"); m.State != api.MemberActive {
 		t.Errorf("the spare on the same node, which alone keeps one member to a node, is %s", m.State)
 	}
-	if events := n3.Ctl("events"); strings.Count(events, "health_replace") != 1 {
-		t.Errorf("want one decision:\n%s", events)
+	if events := n3.Ctl("events"); strings.Count(events, "replace_started") != 1 || !strings.Contains(events, "health_replace") {
+		t.Errorf("want one replacement:\n%s", events)
 	}
 
-	n1.Kill()
+	n1.Kill() // the leader, unless the machine is so slow that there was an election
 	testenv.Eventually(t, "the history to outlive the leader", func() bool {
 		drives, err := n2.Client().HealthFleet(t.Context())
 		return err == nil && slices.ContainsFunc(drives, func(d healthapi.Lifetime) bool { return d.Serial == "WORN" && d.Hours >= 2400 })

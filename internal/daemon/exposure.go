@@ -34,7 +34,7 @@ func (d *daemon) boots() map[string]string {
 	return boots
 }
 
-// follow is told of every change in the control state.
+// follow is told of every change in the control state, and of the front, if there is one.
 func (e *exposure) follow(f *front, r *record, boots map[string]string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -48,7 +48,7 @@ func (e *exposure) follow(f *front, r *record, boots map[string]string) {
 		e.lost = e.lost || boots[n] != e.boots[n]
 	}
 	e.boots = boots
-	if !e.flushing && r.Owner != "" {
+	if !e.flushing && r.Owner != "" && f != nil {
 		e.flushing = true
 		go func() {
 			_ = f.flush(f.ctx, false) // the client's own flush reports it
@@ -61,7 +61,7 @@ func (e *exposure) follow(f *front, r *record, boots map[string]string) {
 
 // flush flushes the volume. Only a flush for a client uses up the news of a loss.
 func (f *front) flush(ctx context.Context, forClient bool) error {
-	e := &f.exposure
+	e := &f.v.exposure
 	written := e.written.Load()
 	epoch, err := f.deliver(ctx, &request{verb: verbFlush})
 	e.mu.Lock()

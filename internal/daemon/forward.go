@@ -25,7 +25,8 @@ type ticket struct {
 	// Part is set to reach a part. The rest is for reaching the owner.
 	Part string `json:"part,omitempty"`
 	From string `json:"from,omitempty"`
-	Late bool   `json:"late,omitempty"`
+	// Age, on a connection for late writes, is how long ago the oldest was first sent.
+	Age time.Duration `json:"age,omitempty"`
 }
 
 // A front has already checked a request's range and the volume's writability, so
@@ -122,15 +123,33 @@ func (d *daemon) admit(ctx context.Context, name string, epoch uint64) (*volume,
 	return v, nil
 }
 
-// A route is a front's connections to the owner: one for ordinary requests and
-// one, dialled when needed, for late writes. They break together, and the owner
-// drains both before it serves the next route.
+// A route is a front's connections to the owner: one for ordinary requests, and
+// others, dialled when needed, for late writes. They break together, and the owner
+// drains them before it serves the next route.
 type route struct {
 	ticket ticket
 	ctx    context.Context
 	cancel context.CancelFunc
 	direct *peerDisk
-	late   func() (*peerDisk, error)
+	dial   func(context.Context, ticket) (*peerDisk, error)
+
+	mu        sync.Mutex
+	late      *peerDisk
+	lateSince time.Time
+}
+
+// lateLink returns a connection on which the owner takes each write to be at least as old as since.
+func (r *route) lateLink(since time.Time) (_ *peerDisk, err error) {
+	const transit = 250 * time.Millisecond
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.late == nil || since.Before(r.lateSince) {
+		t := r.ticket
+		r.lateSince = since.Add(-transit) // so that its neighbours can share it
+		t.Age = time.Since(r.lateSince) + transit
+		r.late, err = r.dial(r.ctx, t)
+	}
+	return r.late, err
 }
 
 func (f *front) routeTo(ctx context.Context, rec *record) (*route, error) {
@@ -141,7 +160,7 @@ func (f *front) routeTo(ctx context.Context, rec *record) (*route, error) {
 		return r, nil
 	}
 	if !f.dialling.TryLock() {
-		return nil, errNotNow
+		return nil, errDialling
 	}
 	defer f.dialling.Unlock()
 	old := f.route.Load()
@@ -160,7 +179,7 @@ func (f *front) routeTo(ctx context.Context, rec *record) (*route, error) {
 		_ = f.v.changed.await(r.ctx, func() bool { return f.v.record.Load().Epoch != rec.Epoch })
 		r.cancel()
 	}()
-	dial := func(ctx context.Context, t ticket) (*peerDisk, error) {
+	r.dial = func(ctx context.Context, t ticket) (*peerDisk, error) {
 		p, err := f.v.d.dialPeer(ctx, r.ctx, rec.Owner, t)
 		if err != nil {
 			r.cancel()
@@ -171,12 +190,9 @@ func (f *front) routeTo(ctx context.Context, rec *record) (*route, error) {
 		return p, nil
 	}
 	var err error
-	if r.direct, err = dial(ctx, r.ticket); err != nil {
+	if r.direct, err = r.dial(ctx, r.ticket); err != nil {
 		return nil, err
 	}
-	late := r.ticket
-	late.Late = true
-	r.late = sync.OnceValues(func() (*peerDisk, error) { return dial(r.ctx, late) })
 	f.route.Store(r)
 	return r, nil
 }
@@ -188,8 +204,8 @@ func (f *front) forward(ctx context.Context, r *request, rec *record) error {
 		return err
 	}
 	p := rt.direct
-	if r.late {
-		if p, err = rt.late(); err != nil {
+	if !r.lateSince.IsZero() {
+		if p, err = rt.lateLink(r.lateSince); err != nil {
 			return err
 		}
 	}
@@ -218,11 +234,16 @@ func (f *front) forward(ctx context.Context, r *request, rec *record) error {
 // inbound is the disk that a forwarding node sees.
 type inbound struct {
 	requests
-	t      *tenure
-	ticket ticket
+	t         *tenure
+	from      source
+	lateSince time.Time
 }
 
 func (v *volume) resolveOwner(ctx context.Context, k ticket, s *nbd.Session) (nbd.Export, error) {
+	in := &inbound{from: source{k.From, k.Key}}
+	if k.Age > 0 {
+		in.lateSince = time.Now().Add(-k.Age)
+	}
 	var t *tenure
 	err := v.changed.await(ctx, func() bool {
 		t = v.tenure.Load()
@@ -259,8 +280,7 @@ func (v *volume) resolveOwner(ctx context.Context, k ticket, s *nbd.Session) (nb
 			return nbd.Export{}, ctx.Err()
 		}
 	}
-	in := &inbound{t: t, ticket: k}
-	in.to = in
+	in.to, in.t = in, t
 	return nbd.Export{Disk: in}, nil
 }
 
@@ -269,9 +289,12 @@ func (in *inbound) Size() int64 { return max(in.t.v.size.Load(), in.t.v.record.L
 // do holds a request while the graph reopens or the lease is renewed. One that
 // was cut off goes back to its front, which decides whether to repeat it.
 func (in *inbound) do(ctx context.Context, r request) ([]disk.Extent, error) {
-	r.late = r.writes() && (in.ticket.Late || in.t.v.d.node.Stalled(in.ticket.From))
-	for start := time.Now(); ; {
-		err := in.t.serve(ctx, &r, in.ticket.From)
+	start := time.Now()
+	if r.lateSince = in.lateSince; r.writes() && in.t.v.d.node.Stalled(in.from.node) {
+		r.delayed(start.Add(-holdTime))
+	}
+	for ; ; r.delayed(start) {
+		err := in.t.serve(ctx, &r, in.from)
 		switch {
 		case errors.Is(err, errOvertaken):
 			return nil, wireOvertaken

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// lateAfter is how long a write can wait here before its client might have sent it elsewhere.
+	// lateAfter is how long a write may wait for a connection, or in the owner for its turn.
 	lateAfter = time.Second
 	// recheck paces a request that waits for something that gives no signal.
 	recheck = 25 * time.Millisecond
@@ -33,8 +33,7 @@ type front struct {
 	cancel context.CancelFunc
 
 	// writing keeps a write that overlaps another waiting, so that repeating the first cannot undo it.
-	writing  rangelock.Table
-	exposure exposure
+	writing rangelock.Table
 
 	dialling sync.Mutex
 	route    atomic.Pointer[route]
@@ -44,7 +43,6 @@ func newFront(v *volume, t terms) *front {
 	f := &front{terms: t, v: v, self: v.d.node.Name(), alone: v.d.node.Standalone()}
 	f.to = f
 	f.ctx, f.cancel = context.WithCancel(t.lease.Context())
-	f.exposure.follow(f, v.record.Load(), v.d.boots())
 	return f
 }
 
@@ -70,7 +68,7 @@ func (f *front) do(ctx context.Context, r request) ([]disk.Extent, error) {
 	case f.alone:
 		// One tenure lasts as long as the volume, and calls wait only while it reopens.
 		t := f.v.tenure.Load()
-		for err = t.serve(ctx, &r, ""); errors.Is(err, errNotNow); err = t.serve(ctx, &r, "") {
+		for err = t.serve(ctx, &r, source{}); errors.Is(err, errNotNow); err = t.serve(ctx, &r, source{}) {
 			if err := f.wait(ctx); err != nil {
 				return nil, err
 			}
@@ -78,9 +76,9 @@ func (f *front) do(ctx context.Context, r request) ([]disk.Extent, error) {
 	case r.writes():
 		var hold *rangelock.Hold
 		if hold, err = r.lock(ctx, &f.writing); err == nil {
-			f.exposure.written.Add(1)
+			f.v.exposure.written.Add(1)
 			_, err = f.deliver(ctx, &r)
-			f.exposure.written.Add(1)
+			f.v.exposure.written.Add(1)
 			hold.Unlock()
 		}
 	case r.verb == verbFlush:
@@ -134,7 +132,9 @@ func (f *front) deliver(ctx context.Context, r *request) (uint64, error) {
 		if waited > holdTime+lateAfter {
 			return 0, f.hangUp(errors.New("its owner is out of reach"))
 		}
-		r.late = r.writes() && (doubted != 0 || waited > lateAfter)
+		if waited > lateAfter || !errors.Is(err, errDialling) {
+			r.delayed(start)
+		}
 	}
 }
 
@@ -148,12 +148,14 @@ func (f *front) attempt(ctx context.Context, r *request, rec *record) error {
 	if rec.Owner == "" || !f.lease.Valid() {
 		return errNotNow
 	}
-	r.late = r.late || r.writes() && f.lease.Shaky()
+	if r.writes() && f.lease.Shaky() {
+		r.delayed(time.Now().Add(-holdTime))
+	}
 	if rec.Owner != f.self {
 		return f.forward(ctx, r, rec)
 	}
 	if t := f.v.tenure.Load(); t != nil && t.epoch == rec.Epoch {
-		return t.serve(ctx, r, f.self)
+		return t.serve(ctx, r, source{node: f.self})
 	}
 	return errNotNow
 }

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"maps"
 	"slices"
 
@@ -30,6 +31,15 @@ func (h healthHost) Settings() (s healthapi.Settings) {
 }
 
 func (h healthHost) Leader() bool { return h.d.node.IsLeader() }
+
+// confirm stops a round of decisions that has outlasted this node's leadership.
+func (h healthHost) confirm(ctx context.Context) error {
+	err := h.d.node.Sync(ctx)
+	if err == nil && !h.Leader() {
+		err = errors.New("this node no longer leads the cluster")
+	}
+	return err
+}
 
 func (h healthHost) Members(ctx context.Context) ([]healthapi.Member, error) {
 	nodes := gather(ctx, h.d, gatherWait, h.d.calls.members, rpc.None{})
@@ -90,10 +100,16 @@ func (h healthHost) Submit(ctx context.Context, readings []healthapi.Reading) er
 }
 
 func (h healthHost) Replace(ctx context.Context, m healthapi.Member) error {
+	if err := h.confirm(ctx); err != nil {
+		return err
+	}
 	return h.d.Replace(ctx, api.ReplaceRequest{Volume: m.Volume, Member: m.Name})
 }
 
 func (h healthHost) CountSMARTWarning(ctx context.Context, m healthapi.Member) error {
+	if err := h.confirm(ctx); err != nil {
+		return err
+	}
 	_, err := onOwner(ctx, h.d, m.Volume, h.d.calls.warn, api.MemberRequest{Volume: m.Volume, Member: m.Name})
 	return err
 }
@@ -113,6 +129,9 @@ func (h healthHost) Load(context.Context) (map[string][]byte, error) {
 }
 
 func (h healthHost) Save(ctx context.Context, records map[string][]byte) error {
+	if err := h.confirm(ctx); err != nil {
+		return err
+	}
 	return h.d.node.SetRecords(ctx, healthPrefix, records)
 }
 

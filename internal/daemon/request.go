@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/rangelock"
@@ -24,11 +25,19 @@ type request struct {
 	p       []byte
 	off, n  int64
 	extents []disk.Extent // the answer to verbExtents
-	// late marks a write that may be a repeat, or that its client may have given up on.
-	late bool
+	// lateSince is set on a write that may be a repeat, or that its client may
+	// have given up on. It is no later than when the client sent it.
+	lateSince time.Time
 }
 
 func (r *request) writes() bool { return r.verb == verbWrite || r.verb == verbZero }
+
+// delayed marks a write as late.
+func (r *request) delayed(since time.Time) {
+	if r.writes() && (r.lateSince.IsZero() || since.Before(r.lateSince)) {
+		r.lateSince = since
+	}
+}
 
 func (r *request) lock(ctx context.Context, t *rangelock.Table) (*rangelock.Hold, error) {
 	hold, err := t.Lock(ctx, r.off, r.off+r.n, true)

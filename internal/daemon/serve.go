@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
@@ -15,14 +17,19 @@ const holdTime = 20 * time.Second
 var (
 	// errNotNow means that a request was not started, and may be tried again.
 	errNotNow = errors.New("the volume is not being served here now")
+	// errDialling is errNotNow for the moment that a route takes to make.
+	errDialling = fmt.Errorf("%w: connecting to its owner", errNotNow)
 	// errInDoubt means that a request was cut off, and a write may have happened.
 	errInDoubt = errors.New("the request was cut off")
 	// errOvertaken refuses a late write that could undo another node's.
 	errOvertaken = errors.New("a delayed write overlaps what a client of another node wrote")
 )
 
-// serve runs a request of the named node's clients on this node's graph.
-func (t *tenure) serve(ctx context.Context, r *request, source string) error {
+// A source is the node whose client made a request, and the route that it came by, if any.
+type source struct{ node, route string }
+
+// serve runs a request on this node's graph.
+func (t *tenure) serve(ctx context.Context, r *request, from source) error {
 	o := t.opening.Load()
 	if o == nil || !o.enter() {
 		return errNotNow
@@ -32,14 +39,18 @@ func (t *tenure) serve(ctx context.Context, r *request, source string) error {
 		return r.on(ctx, o.disk)
 	}
 	if r.writes() {
-		hold, err := t.writers.admit(ctx, r, source)
+		hold, err := t.writers.admit(ctx, r, from.node)
 		if err != nil {
 			return err
 		}
 		defer hold.Unlock()
+		defer t.losses.wrote(from.node)
 	}
 	if !t.lease.Valid() {
 		return errNotNow
+	}
+	if r.verb == verbFlush {
+		return t.flush(ctx, o.disk, from)
 	}
 	err := r.on(ctx, o.disk)
 	// The process may have been paused meanwhile, and another owner may have written.
@@ -47,6 +58,21 @@ func (t *tenure) serve(ctx context.Context, r *request, source string) error {
 		return errInDoubt
 	}
 	return err
+}
+
+func (t *tenure) flush(ctx context.Context, d disk.Disk, from source) error {
+	start := time.Now()
+	err := d.Flush(ctx)
+	switch {
+	case errors.Is(err, disk.ErrAborted) && ctx.Err() != nil:
+		return err
+	case errors.Is(err, disk.ErrLink) && t.mayPass(err): // reopening tells what was lost
+		return errInDoubt
+	}
+	if t.losses.record(start, err); !t.lease.Valid() {
+		return errInDoubt
+	}
+	return cmp.Or(t.losses.collect(from), err)
 }
 
 // mayPass reports whether an error is the cluster's doing, so that the client is

@@ -29,6 +29,7 @@ type tenure struct {
 	v       *volume
 	lease   *cluster.Lease
 	writers *writers // nil on a standalone node
+	losses  losses
 
 	// work serialises all that opens, closes or redefines the graph.
 	work    sync.Mutex
@@ -238,7 +239,7 @@ func (t *tenure) flushForHandover(g *graph.Volume) {
 	if t.writers == nil || t.ctx.Err() != nil {
 		return
 	}
-	if err := g.Disk().Flush(t.ctx); err != nil && !errors.Is(err, disk.ErrReadOnly) {
+	if err := g.Disk().Flush(t.ctx); err != nil && !errors.Is(err, disk.ErrReadOnly) || t.losses.untold() {
 		t.v.d.log.Warn("cannot flush a volume before handing it over", "volume", t.v.name, "error", err)
 		for errors.Is(t.v.d.storeAt(t.ctx, t.v.name, t.epoch, func(s *stored) { s.LostEpoch = t.epoch }), cluster.ErrNoQuorum) {
 			if !pause(t.ctx, recheck) {

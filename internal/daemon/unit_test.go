@@ -95,8 +95,13 @@ func TestReadThatOutlastsTheLeaseIsNotAnswered(t *testing.T) {
 
 func TestLateWriteNeverUndoesAnotherNodes(t *testing.T) {
 	v := serving(t, true)
-	write := func(source string, off int64, late bool) error {
-		return v.tenure.Load().serve(t.Context(), &request{verb: verbWrite, p: make([]byte, 512), off: off, n: 512, late: late}, source)
+	sent := time.Now()
+	write := func(node string, off int64, late bool) error {
+		r := request{verb: verbWrite, p: make([]byte, 512), off: off, n: 512}
+		if late {
+			r.delayed(sent)
+		}
+		return v.tenure.Load().serve(t.Context(), &r, source{node: node})
 	}
 	overtaken := func() string { now, _ := v.d.node.Volume("v"); return strings.Join(now.Overtaken, ",") }
 	must(t, write("n2", 0, false))
@@ -113,6 +118,68 @@ func TestLateWriteNeverUndoesAnotherNodes(t *testing.T) {
 	if err := write("n2", 0, true); !errors.Is(err, errOvertaken) {
 		t.Fatalf("got %v", err)
 	}
+	sent = time.Now()
+	must(t, write("n3", 0, true)) // nobody has written since it was sent
+}
+
+// A write waits out a reopening, while its client sends it again, and then more, through another node.
+func TestParkedWriteDoesNotLandAfterNewerOnes(t *testing.T) {
+	tenure := serving(t, true).tenure.Load()
+	o := tenure.opening.Swap(nil)
+	parked := &inbound{t: tenure, from: source{node: "n2"}}
+	parked.to = parked
+	ctx := &parking{Context: t.Context(), during: func() {
+		tenure.opening.Store(o)
+		must(t, tenure.serve(t.Context(), &request{verb: verbWrite, p: []byte{2}, n: 1}, source{node: "n3"}))
+	}}
+	if err := parked.Write(ctx, []byte{1}, 0); !errors.Is(err, wireOvertaken) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+// parking is a context that lets something happen when it is first waited on.
+type parking struct {
+	context.Context
+	once   sync.Once
+	during func()
+}
+
+func (p *parking) Done() <-chan struct{} {
+	p.once.Do(p.during)
+	return p.Context.Done()
+}
+
+type failsOnce struct {
+	disk.Disk
+	failed bool
+}
+
+func (d *failsOnce) Flush(ctx context.Context) error {
+	if d.failed {
+		return d.Disk.Flush(ctx)
+	}
+	d.failed = true
+	return errors.New("lost")
+}
+
+func TestFailedFlushReachesEveryNodeThatWrote(t *testing.T) {
+	tenure := serving(t, true).tenure.Load()
+	o := tenure.opening.Load()
+	o.disk = &failsOnce{Disk: o.disk}
+	for i, node := range []string{"n2", "n3"} {
+		must(t, tenure.serve(t.Context(), &request{verb: verbWrite, p: []byte{1}, off: int64(i) << 20, n: 1}, source{node: node}))
+	}
+	for i, step := range []struct {
+		from  source
+		fails bool
+	}{
+		{source{"n2", "a"}, true}, {source{"n2", "b"}, true}, // the first answer went with its route
+		{source{"n2", "b"}, false}, {source{"n4", "c"}, false}, {source{"n3", "d"}, true}, {source{"n3", "d"}, false},
+	} {
+		if err := tenure.serve(t.Context(), &request{verb: verbFlush}, step.from); (err != nil) != step.fails {
+			t.Errorf("flush %d, from %v, gave %v", i, step.from, err)
+		}
+	}
 }
 
 func TestRebootDuringAFailoverFailsOneFlush(t *testing.T) {
@@ -126,12 +193,15 @@ func TestRebootDuringAFailoverFailsOneFlush(t *testing.T) {
 			must(t, f.Write(ctx, []byte{1}, 0))
 		}
 		if tc.rebooted {
-			f.exposure.mu.Lock()
-			f.exposure.boots = map[string]string{"n1": "before"}
-			f.exposure.mu.Unlock()
+			v.exposure.mu.Lock()
+			v.exposure.boots = map[string]string{"n1": "before"}
+			v.exposure.mu.Unlock()
 		}
 		must(t, v.d.node.Update(ctx, "v", func(c *cluster.Volume) error { c.Epoch = 0; return nil }))
 		v.d.settleAll(ctx, "v")
+		v.withdraw() // as when the lease ends
+		v.d.settleAll(ctx, "v")
+		f = v.front.Load()
 		if err := f.Flush(ctx); !errors.Is(err, tc.want) {
 			t.Errorf("%+v: got %v", tc, err)
 		}

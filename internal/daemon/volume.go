@@ -21,6 +21,7 @@ type volume struct {
 	ctx      context.Context // ends when the volume is deleted
 	cancel   context.CancelFunc
 	fence    fence
+	exposure exposure
 	changed  beacon // of the record, the tenure, its opening, or the export
 
 	record atomic.Pointer[record]
@@ -125,9 +126,7 @@ func (v *volume) follow(now cluster.Volume, lease *cluster.Lease, boots map[stri
 		defer v.changed.fire()
 	}
 	// This comes first, so that no flush reaches a new owner before a loss is noted.
-	if f := v.front.Load(); f != nil {
-		f.exposure.follow(f, r, boots)
-	}
+	v.exposure.follow(v.front.Load(), r, boots)
 	v.record.Store(r)
 	// Without a lease the record may be one that never commits.
 	if lease != nil || v.tenure.Load() != nil {
@@ -198,6 +197,9 @@ func (v *volume) syncExport() {
 			v.d.log.Error("cannot export a volume", "volume", v.name, "error", err)
 		}
 		v.front.Store(f)
+		v.d.mu.Lock() // so that the record is not older than reconcile's
+		v.exposure.follow(f, v.record.Load(), v.d.boots())
+		v.d.mu.Unlock()
 	}
 	v.mu.Lock()
 	v.exporting = false

@@ -15,7 +15,7 @@ import (
 // A write whose answer was lost has to be sent again, and may then happen twice.
 // That is harmless unless someone else wrote the same bytes in between. So the
 // owner notes which node last wrote each region. It refuses a late write where
-// another node has written, and before it lets a second node write a region it
+// another node has written since, and before it lets a second node write a region it
 // records that the first was overtaken, which stops its repeats after a failover too.
 
 const (
@@ -27,7 +27,7 @@ const (
 type region struct {
 	source string
 	at     time.Time
-	mixed  time.Time // when the source last changed
+	before time.Time // when another node last wrote it
 }
 
 // writers is the owner's memory of who wrote where.
@@ -75,8 +75,8 @@ func (w *writers) note(r *request, source string) (unsaved bool, err error) {
 	defer w.mu.Unlock()
 	// What has grown since the tenure began shares the last region.
 	first, last := min(r.off>>w.shift, 1<<regionBits), min((r.off+r.n-1)>>w.shift, 1<<regionBits)
-	for i := first; i <= last && r.late; i++ {
-		if g := w.regions[i]; g.mixed.After(recent) || g.source != source && g.at.After(recent) {
+	for i := first; i <= last && !r.lateSince.IsZero(); i++ {
+		if g := w.regions[i]; g.before.After(r.lateSince) || g.source != source && g.at.After(r.lateSince) {
 			return false, errOvertaken
 		}
 	}
@@ -84,7 +84,7 @@ func (w *writers) note(r *request, source string) (unsaved bool, err error) {
 		g := w.regions[i]
 		if g.source != source && g.at.After(recent) {
 			w.unsaved = w.unsaved || w.overtaken[g.source].IsZero()
-			g.mixed, w.overtaken[g.source] = now, now
+			g.before, w.overtaken[g.source] = g.at, now
 		}
 		g.source, g.at = source, now
 		w.regions[i] = g
