@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -70,9 +71,11 @@ type doubt struct {
 func record(c *cluster, rng *rand.Rand, volumes ...string) *history {
 	h := &history{c: c, began: time.Now(), ops: map[register][]porcupine.Operation{}, doubted: map[uint64]doubt{}}
 	for _, volume := range volumes {
-		first := c.nodes[0].dial(volume)
-		must(c.tb, first.Zero(c.tb.Context(), 0, blocks<<20, 0))
-		must(c.tb, first.Close())
+		// Just after a fault, a node may still hang up on a write where others wrote.
+		testenv.Eventually(c.tb, "the blocks to be zeroed", func() bool {
+			first := c.nodes[0].dial(volume)
+			return errors.Join(first.Zero(c.tb.Context(), 0, blocks<<20, 0), first.Close()) == nil
+		})
 		for i, n := range c.nodes {
 			for client := range 3 {
 				rng, served := rand.New(rand.NewPCG(rng.Uint64(), 0)), new(atomic.Int64)

@@ -117,15 +117,19 @@ func TestHistoriesAreNotLinearizableWithoutFencing(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	c := startPartitionable(t, func(n *node) { n.Program = unfenced })
-	for range 10 {
+	for round := range 10 {
 		h := record(c, rng, volumes...)
 		h.advance()
 		owner, others := c.owner(c.nodes[0], "shared")
+		owner.signal(syscall.SIGSTOP)
 		c.net.isolate(slices.Index(c.nodes, owner))
 		testenv.Eventually(t, "a failover", func() bool { return others[0].Volume("shared").Owner != owner.name })
 		time.Sleep(time.Second)
+		owner.signal(syscall.SIGCONT)
+		time.Sleep(time.Second)
 		c.net.heal()
 		if _, illegal := h.check(); len(illegal) > 0 {
+			t.Logf("round %d broke %v", round+1, illegal)
 			return
 		}
 		c.awaitHealthy(volumes...)
