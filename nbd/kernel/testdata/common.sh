@@ -86,12 +86,12 @@ unload() {
 	! dmesg | grep -E 'I/O error|EXT4-fs error' || fail "the kernel saw errors"
 }
 
-# resumed waits for the load to go on, and checks that it did not take the
-# kernel's own 30 seconds.
+# resumed waits for the load to go on, and checks that it paused for under 5 seconds.
+# The guest's clock counts instructions, so the host's speed has no say in that.
 resumed() {
 	from=$(wc -l <done.txt)
 	progress
 	gap=$(tail -n "+$from" done.txt | awk 'NR > 1 && $1 - last > most { most = $1 - last } { last = $1 } END { print most }')
 	step "writes paused for ${gap}0 ms"
-	[ "$gap" -lt 2900 ] || fail "that is too long"
+	[ "$gap" -lt 500 ] || fail "that is too long"
 }
