@@ -117,7 +117,7 @@ func TestHistoriesAreNotLinearizableWithoutFencing(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	c := startPartitionable(t, func(n *node) { n.Program = unfenced })
-	for round := range 10 {
+	for round := range 25 {
 		h := record(c, rng, volumes...)
 		h.advance()
 		owner, others := c.owner(c.nodes[0], "shared")
@@ -134,5 +134,5 @@ func TestHistoriesAreNotLinearizableWithoutFencing(t *testing.T) {
 		}
 		c.awaitHealthy(volumes...)
 	}
-	t.Fatal("ten failovers without fencing gave no stale read")
+	t.Fatal("25 failovers without fencing gave no stale read")
 }
