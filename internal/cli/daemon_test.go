@@ -101,6 +101,7 @@ func TestDaemonCommands(t *testing.T) {
 		{"fail tank d1 d2", "", "", 2, `unexpected argument "d2"`},
 		{"readd tank d1 --wait", "{}", `/v1/readd {"volume":"tank","member":"d1"}`, 0, "d1 is back, and active"},
 		{"replace tank d1 --with x.img", "{}", `/v1/replace {"volume":"tank","member":"d1","with":"x.img","dir":"` + cwd + `"}`, 0, "replacing d1"},
+		{"replace tank d6 --with x.img --wait", "{}", "/v1/replace", 0, "the new disk is a spare"},
 		{"replace tank d1 --with=", "", "", 2, "--with is empty"},
 		{"scrub tank", "{}", `/v1/scrub {"volume":"tank"}`, 0, "`vlsdctl status tank`"},
 		{"grow tank 2GiB", `{"before": 1073741824, "size": 2147483648}`, `/v1/grow {"volume":"tank","size":2147483648}`, 0, "from 1.0 GiB to 2.0 GiB"},

@@ -107,11 +107,10 @@ member in YAML; a file that does not exist is made. The volume's YAML file needs
 				return err
 			}
 			if err := a.client().Replace(ctx, req); err != nil {
-				if _, m := findMember(before, req.Member); m != nil && m.Slot < 0 && before.State != api.Down {
-					return api.Errorf(api.Refused, "%s is %s, and has no slot to take over", m.Name, m.State).
-						WithHint("to add a spare, list it under `spares:` in the YAML and apply that")
-				}
 				return err
+			}
+			if _, m := findMember(before, req.Member); m != nil && m.Slot < 0 {
+				return a.done(req.Volume, "the new disk is a spare", ", since another has already taken the place of "+m.Name)
 			}
 			if !wait {
 				return a.done(req.Volume, "replacing "+req.Member, watchAdvice(req.Volume))

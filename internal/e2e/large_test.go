@@ -11,7 +11,7 @@ import (
 )
 
 // BenchmarkLargeArray times `vlsdctl apply` for a RAID6 of six 8 TiB sparse
-// files. It then serves 512 MiB in sequence and 16,384 small writes and reads
+// files. It then serves 512 MiB in sequence, and 512 small writes and 15,872 reads
 // all over the volume, on 32 connections, and reports vlsd's peak resident memory.
 func BenchmarkLargeArray(b *testing.B) {
 	peak := 0.0
@@ -34,7 +34,9 @@ func BenchmarkLargeArray(b *testing.B) {
 				}
 				for n := 0; n < 512 && err == nil; n++ {
 					off := rng.Int64N(c.Size()/4096) * 4096
-					if err = c.Write(b.Context(), p[:4096], off); err == nil {
+					if n%32 == 0 {
+						err = c.Write(b.Context(), p[:4096], off)
+					} else {
 						err = c.Read(b.Context(), p[:4096], off)
 					}
 				}

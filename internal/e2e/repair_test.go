@@ -24,6 +24,7 @@ func TestPulledDiskIsRebuiltOntoTheSpare(t *testing.T) {
 		t.Errorf("the dead disk raises no warning: %+v", r)
 	}
 	load = w.Start(d.Dial("tank"))
+	contains(t, d.Ctl("replace", "tank", "d2", "--with", "s1.img", "--wait"), "is a spare")
 	d.Ctl("apply", "-f", d.WriteFile("vlsd.yaml", strings.NewReplacer("d2", "s0", "s0", "s1").Replace(d.read("vlsd.yaml"))))
 	load.Advance(50)
 	load.Finish()
@@ -116,6 +117,8 @@ func TestReplaceThenRestartWithTheOriginalYAML(t *testing.T) {
 	d.expect(api.Healthy, "d2=retired")
 	contains(t, d.Ctl("apply", "-f", "vlsd.yaml"), "tank: unchanged")
 	contains(t, d.Ctl("inspect", "d2.img"), "raid6") // not wiped
+	d.Ctl("apply", "-f", d.WriteFile("vlsd.yaml", strings.ReplaceAll(d.read("vlsd.yaml"), "d2", "new")))
+	d.expect(api.Healthy)
 	d.verifyWithout(w, "d0", "d1")
 }
 

@@ -2,9 +2,11 @@ package testenv
 
 import (
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -31,6 +33,7 @@ var built = sync.OnceValues(func() (string, error) {
 	}
 	root := filepath.Dir(strings.TrimSpace(string(mod)))
 	dir := filepath.Join(root, "bin", "test")
+	noteSources(root)
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
@@ -50,3 +53,14 @@ var built = sync.OnceValues(func() (string, error) {
 	}
 	return dir, nil
 })
+
+// noteSources lists the source folders, so that go test's cache, which cannot
+// see what go build reads, runs the test again after any of their files changes.
+func noteSources(root string) {
+	_ = filepath.WalkDir(root, func(_ string, e fs.DirEntry, err error) error { // at worst a result is reused
+		if err == nil && e.IsDir() && slices.Contains([]string{".git", "bin", "dist", "run"}, e.Name()) {
+			return fs.SkipDir
+		}
+		return nil
+	})
+}
