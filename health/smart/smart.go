@@ -10,6 +10,7 @@ import (
 	"io"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/vlsd-storage/vlsd/health"
 	"github.com/vlsd-storage/vlsd/health/internal/text"
@@ -93,12 +94,18 @@ func Parse(r io.Reader) (Report, error) {
 	if len(data) > MaxSize {
 		return Report{}, errors.New("more than 4 MiB is too long for smartctl's output")
 	}
+	if !utf8.Valid(data) {
+		return Report{}, errors.New("not the output of smartctl --json: it is not UTF-8")
+	}
 	var o output
 	if err := json.Unmarshal(data, &o); err != nil {
 		return Report{}, fmt.Errorf("not the output of smartctl --json%s: %w", line(data, err), err)
 	}
 	if o.Devices != nil {
 		return Report{}, errors.New("this is a list of devices from smartctl --scan: run smartctl --json --all on each")
+	}
+	if o.LocalTime.Unix >= 1<<33 {
+		return Report{}, fmt.Errorf("local_time.time_t %d is not a time in seconds", o.LocalTime.Unix)
 	}
 	report := o.report()
 	if o.Device == nil && o.Smartctl.Version == nil && report.Serial == "" && o.Status.Passed == nil && len(report.Values) == 0 {
@@ -119,7 +126,7 @@ func line(data []byte, err error) string {
 
 func (o *output) report() Report {
 	r := Report{Serial: strings.TrimSpace(o.Serial), Model: strings.TrimSpace(cmp.Or(o.Model, o.SCSIModel)), Status: Unknown}
-	if t := o.LocalTime.Unix; t > 0 && t < 1<<33 {
+	if t := o.LocalTime.Unix; t > 0 {
 		r.Time = time.Unix(t, 0).UTC()
 	}
 	// smartctl knows which drives count their age in minutes, so its figure comes first.

@@ -87,10 +87,12 @@ func TestVerdicts(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
-		"smartctl 7.4\n":               "at line 1",
-		"{\n\"serial_number\": 5}":     "at line 2",
-		`{"hello":1}`:                  "no smartctl, device or serial_number",
-		strings.Repeat(" ", MaxSize+1): "too long",
+		"smartctl 7.4\n":                          "at line 1",
+		"{\n\"serial_number\": 5}":                "at line 2",
+		"{\"serial_number\": \"\xe9\"}":           "not UTF-8",
+		`{"local_time":{"time_t":1637039918000}}`: "not a time in seconds",
+		`{"hello":1}`:                             "no smartctl, device or serial_number",
+		strings.Repeat(" ", MaxSize+1):            "too long",
 	} {
 		if _, err := Parse(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
