@@ -105,7 +105,7 @@ func TestDaemonCommands(t *testing.T) {
 		{"replace tank d1 --with=", "", "", 2, "--with is empty"},
 		{"scrub tank", "{}", `/v1/scrub {"volume":"tank"}`, 0, "`vlsdctl status tank`"},
 		{"grow tank 2GiB", `{"before": 1073741824, "size": 2147483648}`, `/v1/grow {"volume":"tank","size":2147483648}`, 0, "from 1.0 GiB to 2.0 GiB"},
-		{"grow tank max", `{"before": 1024, "size": 1024}`, `/v1/grow {"volume":"tank","size":0}`, 0, "still 1.0 KiB"},
+		{"grow thin max", `{"before": 1024, "size": 1024}`, `/v1/grow {"volume":"thin","size":0}`, 0, "still 1.0 KiB\n  its backing disk now holds 95 MiB of 100 MiB"},
 		{"grow tank +1GiB", "", "", 2, "whole new size"},
 		{"grow tank 0", "", "", 2, "not a size"},
 		{"fault tank d1 clear hang=true", `{"settings": {"latency": "5ms", "hang": true, "bad": [{"offset": 1048576, "length": 4096}]}}`,

@@ -12,6 +12,7 @@ import (
 
 	"github.com/vlsd-storage/vlsd/internal/api"
 	"github.com/vlsd-storage/vlsd/internal/config"
+	"github.com/vlsd-storage/vlsd/internal/describe"
 )
 
 func init() { register(groupVolumes, applyCommand, deleteCommand, growCommand) }
@@ -152,6 +153,13 @@ enlarge any other members first. Clients see the new size when they next connect
 					fmt.Fprintf(w, "%s: still %s\n", oneLine(req.Volume), byteSize(res.Size))
 				} else {
 					fmt.Fprintf(w, "%s: grown from %s to %s\n", oneLine(req.Volume), byteSize(res.Before), byteSize(res.Size))
+				}
+				// A thin disk may have gained room and kept its size.
+				v, _ := a.volume(cmd.Context(), req.Volume) // an error only loses that line
+				for n := range v.Graph.All() {
+					if n.Thin != nil {
+						fmt.Fprintf(w, "  its backing disk now holds %s\n", describe.Share(n.Thin.Used, n.Thin.Capacity))
+					}
 				}
 			})
 		},

@@ -75,11 +75,11 @@ func stateProblem(v api.Volume) Problem {
 	if v.State == api.Down || v.Redundancy <= 0 {
 		p.Severity = api.Critical
 	}
-	switch {
-	case v.State == api.Down:
+	switch v.State {
+	case api.Down:
 		p.What = strings.Replace(p.What, v.Name+" is failed", v.Name+" has failed", 1)
 		p.Next = "bring its disks or nodes back; vlsd keeps trying to open it. " + Command("events", v.Name) + " says what happened"
-	case v.State == api.Rebuilding:
+	case api.Rebuilding:
 		p.Next = "wait for the rebuild; the volume stays in service"
 	default:
 		p.Next = fmt.Sprintf("if the disk is sound, run %s; otherwise %s",

@@ -16,7 +16,6 @@ var severities = map[string]api.Severity{
 	"quorum_lost":       api.Critical,
 	"volume_failed":     api.Critical,
 	"block_repaired":    api.Warning,
-	"failover":          api.Warning,
 	"health_advise":     api.Warning,
 	"health_error":      api.Warning,
 	"health_no_spare":   api.Warning,
