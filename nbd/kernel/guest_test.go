@@ -29,6 +29,9 @@ func TestGuest(t *testing.T) {
 	}
 	for _, name := range []string{"filesystem", "options", "cluster"} {
 		t.Run(name, func(t *testing.T) {
+			if name == "options" {
+				testenv.Long(t)
+			}
 			cmd := exec.Command("../../tools/in-guest", "--steady", "--timeout", "540", "--bin", vlsd, "--bin", vlsdctl,
 				"--file", "testdata/common.sh", "--file", certs, "testdata/"+name+".sh")
 			out, err := cmd.CombinedOutput()

@@ -69,7 +69,10 @@ load() {
 }
 
 written() { [ "$(wc -l <done.txt)" -ge "$1" ]; }
-progress() { eventually written $(($(wc -l <done.txt) + 4)); }
+progress() {
+	mark=$(($(wc -l <done.txt) + 4))
+	eventually written $mark
+}
 
 # unload DEVICE stops the load, and checks its files and the file system from a cold cache.
 unload() {
@@ -89,7 +92,7 @@ unload() {
 # resumed waits for the load to go on, and checks that it paused for under 5 seconds.
 # The guest's clock counts instructions, so the host's speed has no say in that.
 resumed() {
-	from=$(wc -l <done.txt)
+	from=$mark
 	progress
 	gap=$(tail -n "+$from" done.txt | awk 'NR > 1 && $1 - last > most { most = $1 - last } { last = $1 } END { print most }')
 	step "writes paused for ${gap}0 ms"
