@@ -242,7 +242,10 @@ func (d *daemon) shutDown() error {
 		cancel()
 	}()
 	<-ctx.Done()
-	return errors.Join(err, d.journal.Close())
+	if err := d.journal.Close(); err != nil {
+		d.log.Warn("the latest events were not stored", "error", err)
+	}
+	return err
 }
 
 func eachAtOnce[T any](items []T, f func(T) error) error {
