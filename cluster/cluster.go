@@ -34,6 +34,7 @@ var (
 	ErrRemoved = errors.New("this node was removed from the cluster")
 
 	errConflict  = errors.New("changed meanwhile")
+	errLeaving   = errors.New("the node is being removed")
 	errNotLeader = errors.New("not the leader")
 
 	wireErrors = []error{ErrNoQuorum, ErrNotFound, ErrRefused, ErrRemoved, errConflict, errNotLeader}

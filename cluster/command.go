@@ -141,7 +141,7 @@ func (s *state) changeNode(c *command) error {
 	switch c.Op {
 	case opHello:
 		if p.Leaving {
-			return ErrRemoved
+			return errLeaving
 		}
 		p.Up, p.Session, p.Addr, p.Boot = true, s.Index, c.Node.Addr, c.Node.Boot
 		s.reassign(p.Name, p.Name)

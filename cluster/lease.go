@@ -139,7 +139,9 @@ func (n *Node) keepLease(ctx context.Context) {
 		}
 		l.end()
 		n.announce()
-		n.event("quorum_lost", "this node lost touch with the cluster, and serves nothing until it is back")
+		if self, _ := n.peer(n.id.Name); !self.Leaving {
+			n.event("quorum_lost", "this node lost touch with the cluster, and serves nothing until it is back")
+		}
 	}
 }
 
@@ -149,11 +151,16 @@ func (n *Node) inSession(session uint64) bool {
 }
 
 func (n *Node) hello(ctx context.Context) (session uint64, err error) {
+	// A node that is being removed stays, since its vote may be needed for that.
+	// A ping's answer tells it when it is out.
+	if self, _ := n.peer(n.id.Name); self.Leaving && n.synced.Load() {
+		return 0, errLeaving
+	}
 	if err := n.Sync(ctx); err != nil {
 		return 0, err
 	}
 	self, _ := n.peer(n.id.Name)
-	if self.ID != n.id.ID || self.Leaving {
+	if self.ID != n.id.ID {
 		return 0, ErrRemoved
 	}
 	self.Addr, self.Boot = n.id.Addr, n.boot

@@ -223,6 +223,18 @@ func TestNodesBeyondFiveDoNotVote(t *testing.T) {
 	}
 }
 
+func TestRemovingTheLeaderOfTwoKeepsAQuorum(t *testing.T) {
+	t.Parallel()
+	nodes := startCluster(t, 2)
+	nodes[0].addVolume("tank", "n1", "n2")
+	must(t, nodes[0].Remove(t.Context(), "n1"))
+	<-nodes[0].Context().Done()
+	nodes[0].stop()
+	testenv.Eventually(t, "n2 to go on alone", func() bool {
+		return nodes[1].Quorum() && len(nodes[1].Nodes()) == 1 && nodes[1].volume("tank").Owner == "n2"
+	})
+}
+
 func TestStrangersGetNothing(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 2)
