@@ -128,7 +128,7 @@ func schedule(spec *config.Volume, seed uint64) []round {
 		if r.task == grow {
 			continue
 		}
-		r.injuries = within(rng, spec.Root, nil)
+		r.injuries = within(rng, spec.Root, nil, r.crash.kind != "" || r.relapse.kind != "")
 		r.atCrash = r.crash.kind != "" && len(r.injuries) > 0 && rng.IntN(2) == 0
 		if kind := pick(rng, full, slow, "", "", "", "", "", "", "", ""); kind != "" && len(r.injuries) == 0 {
 			r.injuries = []injury{{kind, nil}}
@@ -197,7 +197,7 @@ func checked(n *config.Node) bool {
 }
 
 // within injures as many members beneath top as the arrays there tolerate, or fewer.
-func within(rng *rand.Rand, top *config.Node, at bay) (injuries []injury) {
+func within(rng *rand.Rand, top *config.Node, at bay, crashes bool) (injuries []injury) {
 	array := top.Bottom()
 	if !array.Type.IsArray() {
 		return nil
@@ -207,7 +207,7 @@ func within(rng *rand.Rand, top *config.Node, at bay) (injuries []injury) {
 	for _, slot := range rng.Perm(count)[:min(count, pick(rng, 0, 1, 1, 2, 2, count))] {
 		if array.Geometry().Survives(count, append(lost, slot)) {
 			lost = append(lost, slot)
-			injuries = append(injuries, injury{pick(rng, kindsFor(array)...), append(slices.Clone(at), slot)})
+			injuries = append(injuries, injury{pick(rng, kindsFor(array, crashes)...), append(slices.Clone(at), slot)})
 		}
 	}
 	if len(array.Spares) > 0 && !uniform(array) {
@@ -215,7 +215,7 @@ func within(rng *rand.Rand, top *config.Node, at bay) (injuries []injury) {
 	}
 	for slot, m := range array.Members {
 		if !slices.Contains(lost, slot) {
-			injuries = append(injuries, within(rng, m, append(slices.Clone(at), slot))...)
+			injuries = append(injuries, within(rng, m, append(slices.Clone(at), slot), crashes)...)
 		}
 	}
 	return injuries
@@ -223,9 +223,12 @@ func within(rng *rand.Rand, top *config.Node, at bay) (injuries []injury) {
 
 // kindsFor lists the faults that an array must mask in any one of its members.
 // Some are listed more than once, to be picked more often.
-func kindsFor(array *config.Node) []string {
+func kindsFor(array *config.Node, crashes bool) []string {
 	kinds := []string{stopped, stopped, pulled, pulled, ejected, failedFlush, badSectors, badSectors, slow}
-	if checked(array) || array.Type == config.TypeVote {
+	// A member that is an array is injured on all its drives. After a crash it could
+	// not tell a log that is corrupt on all of them from one that was torn.
+	groups := slices.ContainsFunc(array.All(), func(m *config.Node) bool { return m.Bottom().Type.IsArray() })
+	if (checked(array) || array.Type == config.TypeVote) && (!groups || !crashes) {
 		kinds = append(kinds, rot, rot, bitErrors, badWrites)
 	}
 	return append(slices.Repeat(kinds, 3), hung, full)
