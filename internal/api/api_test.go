@@ -117,6 +117,8 @@ func TestBadRequests(t *testing.T) {
 		says       string
 	}{
 		{"/v1/status", "", 200, `"volumes"`},
+		{"/v1/status", "\ufeff{}", 200, `"volumes"`},
+		{"/v1/status", "\xff\xfe{\x00}\x00", 200, `"volumes"`},
 		{"/v1/status", `{"volume": "nope"}`, 404, `"not_found"`},
 		{"/v1/delete", `{"volume": "v", "dry_run": true}`, 400, "dry_run"},
 		{"/v1/grow", `{"size": "1G"}`, 400, "size"},

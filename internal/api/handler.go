@@ -6,6 +6,9 @@ import (
 	"errors"
 	"io"
 	"net/http"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 const prefix = "/v1/"
@@ -54,7 +57,8 @@ func NewHandler(s Service) http.Handler {
 func serve[Req, Rep any](f func(context.Context, Req) (Rep, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var req Req
-		dec := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest))
+		// A request saved by an editor may start with a byte-order mark.
+		dec := json.NewDecoder(transform.NewReader(http.MaxBytesReader(w, r.Body, maxRequest), unicode.BOMOverride(transform.Nop)))
 		// A field that we ignored might be a newer client's "dry run".
 		dec.DisallowUnknownFields()
 		if err := dec.Decode(&req); err != nil && !errors.Is(err, io.EOF) {

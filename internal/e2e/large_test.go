@@ -8,11 +8,14 @@ import (
 	"testing"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/vlsd-storage/vlsd/internal/testenv"
 )
 
 // BenchmarkLargeArray times `vlsdctl apply` for a RAID6 of six 8 TiB sparse
 // files. It then serves 512 MiB in sequence, and 512 small writes and 15,872 reads
 // all over the volume, on 32 connections, and reports vlsd's peak resident memory.
+// With VLSD_LONG=1 the small requests are all writes, which take minutes and a few GiB.
 func BenchmarkLargeArray(b *testing.B) {
 	peak := 0.0
 	for range b.N {
@@ -34,7 +37,7 @@ func BenchmarkLargeArray(b *testing.B) {
 				}
 				for n := 0; n < 512 && err == nil; n++ {
 					off := rng.Int64N(c.Size()/4096) * 4096
-					if n%32 == 0 {
+					if n%32 == 0 || testenv.IsLong() {
 						err = c.Write(b.Context(), p[:4096], off)
 					} else {
 						err = c.Read(b.Context(), p[:4096], off)
