@@ -21,7 +21,7 @@ const (
 type delta struct {
 	set     format.Bits // allocated in the epoch, and still so
 	freed   format.Bits // freed at some time in the epoch
-	touched [pageBits / format.StampStripes]bool
+	touched format.Bits // written in the epoch
 }
 
 func (d *delta) applyTo(allocated *format.Bits) {
@@ -204,7 +204,7 @@ func (m *allocMap) record(entries []format.Entry) int {
 			}
 			continue
 		}
-		d.touched[bit/format.StampStripes] = true
+		d.touched.Set(bit)
 		if e.Kind != format.Update {
 			d.set.Set(bit)
 		}
@@ -254,9 +254,7 @@ func (m *allocMap) changes(both bool) []*pageChange {
 		d.applyTo(&c.set)
 		for i := range c.freed {
 			c.freed[i] |= d.freed[i]
-		}
-		for i, touched := range d.touched {
-			c.touched[i] = c.touched[i] || touched
+			c.touched[i] |= d.touched[i]
 		}
 	}
 	var list []*pageChange

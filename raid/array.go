@@ -44,6 +44,7 @@ type Array struct {
 
 	checkpointMu sync.Mutex
 	sealed       *epoch // full, and on its way home
+	crashed      bool   // the last checkpoint may have been cut short
 
 	appended, durable atomic.Uint64 // batch numbers
 	used              atomic.Int64  // allocated stripes

@@ -41,14 +41,10 @@ func (a *Array) sealIfIdle() {
 	defer a.logMu.Unlock()
 	e, now := a.log.active, time.Since(clockStart)
 	switch {
-	case a.stuck.Load():
+	case a.stuck.Load(), a.log.broken.Load():
 		_ = a.drainLocked()
 	case e.batches > 0 && (now-e.ended > idleCheckpoint || now-e.began > lateCheckpoint):
-		if a.log.broken {
-			_ = a.drainLocked()
-		} else {
-			_ = a.seal()
-		}
+		_ = a.seal()
 	}
 }
 
@@ -70,7 +66,7 @@ func (a *Array) drain() error {
 func (a *Array) drainLocked() error {
 	a.checkpointMu.Lock()
 	defer a.checkpointMu.Unlock()
-	if a.sealed == nil && a.log.active.batches == 0 && !a.log.broken {
+	if a.sealed == nil && a.log.active.batches == 0 && !a.log.broken.Load() {
 		return a.view.Load().failure
 	}
 	return a.checkpoint(true)
@@ -137,6 +133,7 @@ func (a *Array) checkpoint(both bool) (err error) {
 	if err := a.update(2, func() { a.label.Log = log }); err != nil {
 		return err
 	}
+	a.crashed = false
 	if a.retire(both); both {
 		a.resetLog(log)
 	}

@@ -1,6 +1,7 @@
 package raid
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
@@ -27,8 +28,9 @@ type logState struct {
 	previous [format.MaxSlots]uint64 // each slot's last batch
 	// broken is set after an append that some members took and others did not.
 	// Recovery might roll that batch forward, so none may follow it.
-	broken     bool
-	recovering bool
+	broken atomic.Bool
+	// skip is added to the next batch's number, to outrank what a crash left past the end.
+	skip uint64
 
 	// These are reused from batch to batch.
 	record format.Record
@@ -39,7 +41,8 @@ type logState struct {
 
 // resetLog starts an empty log where a label says.
 func (a *Array) resetLog(l format.Log) {
-	a.log.salt, a.log.broken = l.Salt, false
+	a.log.salt, a.log.skip = l.Salt, 0
+	a.log.broken.Store(false)
 	clear(a.log.previous[:])
 	a.log.active = &epoch{number: l.Epoch, last: l.Next - 1, used: l.Used}
 	a.appended.Store(l.Next - 1)
@@ -55,7 +58,7 @@ func (a *Array) append(txns []*txn) error {
 	if err := a.view.Load().failure; err != nil {
 		return err
 	}
-	if l.broken || a.stuck.Load() && !frees {
+	if l.broken.Load() || a.stuck.Load() && !frees {
 		if err := a.drainLocked(); err != nil {
 			return err
 		}
@@ -102,10 +105,11 @@ func (a *Array) append(txns []*txn) error {
 		}
 	}
 	if err := a.run(g); err != nil {
-		l.broken = true
+		l.broken.Store(true)
 		return err
 	}
 	a.apply(b, &l.pieces, l.sums[:])
+	l.skip = 0
 	if frees && a.stuck.Load() {
 		_ = a.drainLocked() // the trim is logged whether or not it has made enough room
 	}
@@ -116,7 +120,7 @@ func (a *Array) append(txns []*txn) error {
 func (a *Array) plan(b *format.Batch, frees bool) bool {
 	s, v, l := a.space.Load(), a.view.Load(), &a.log
 	e := l.active
-	b.Salt, b.Epoch, b.Number, b.Durable, b.Used = l.salt, e.number, e.last+1, a.durable.Load(), e.used
+	b.Salt, b.Epoch, b.Number, b.Durable, b.Used = l.salt, e.number, e.last+1+l.skip, a.durable.Load(), e.used
 
 	var takers layout.Set
 	for _, p := range l.pieces.list {

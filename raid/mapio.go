@@ -182,10 +182,23 @@ func (a *Array) generation() uint64 {
 	return a.label.Generation
 }
 
+// oldestWanted is the first epoch whose writes some member may lack, now or after it drops out.
+func (a *Array) oldestWanted() uint64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	oldest := a.label.Log.Epoch
+	for _, m := range a.members {
+		if m.Slot != format.NoSlot && m.Role != format.Active {
+			oldest = min(oldest, m.Since)
+		}
+	}
+	return oldest
+}
+
 // storeMap writes the pages that a checkpoint changes, and only then the directory
 // that points to the new ones. A stamp other than 0 marks what was written.
 func (a *Array) storeMap(changes []*pageChange, stamp uint64) error {
-	m, generation := &a.allocs, a.generation()
+	m, generation, wanted := &a.allocs, a.generation(), a.oldestWanted()
 	var pages, directory []*format.Page
 	for _, c := range changes {
 		if stamp == 0 && c.set == (format.Bits{}) && c.freed == (format.Bits{}) {
@@ -199,13 +212,17 @@ func (a *Array) storeMap(changes []*pageChange, stamp uint64) error {
 		p.Number, p.Generation = c.number, generation
 		c.applyTo(&p.Bits)
 		for i, touched := range c.touched {
-			if touched {
-				p.Stamps[i] = max(p.Stamps[i], stamp)
+			if touched == 0 || stamp == 0 {
+				continue
 			}
+			if p.Stamps[i] < wanted {
+				p.Written[i] = 0 // every member has had those writes
+			}
+			p.Written[i], p.Stamps[i] = p.Written[i]|touched, max(p.Stamps[i], stamp)
 		}
 		pages = append(pages, &p)
 		// After a crash some members may lack a directory change that others have.
-		if old == &emptyPage || a.log.recovering {
+		if old == &emptyPage || a.crashed {
 			number := format.DirectoryPage | c.number/pageBits
 			if len(directory) == 0 || directory[len(directory)-1].Number != number {
 				directory = append(directory, &format.Page{Number: number, Generation: generation, Bits: m.directory[c.number/pageBits]})

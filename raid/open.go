@@ -71,6 +71,9 @@ func (a *Array) assemble(offers []Member) error {
 		case c.label.Array != a.id:
 			c.err = errOtherArray(c.label)
 		case newest.Find(c.label.Self) == nil:
+			if rival(c.label, newest) && !a.options.Force {
+				return errSplit(c.offer.Name)
+			}
 			c.err = errForgotten
 		case twin != nil:
 			c.err = errClone(twin.offer.Name)
@@ -81,8 +84,7 @@ func (a *Array) assemble(offers []Member) error {
 	var filled layout.Set
 	for _, entry := range newest.Roster {
 		if c := found[entry.ID]; c != nil && diverged(entry, c.label) && !a.options.Force {
-			return fmt.Errorf("%w: %s was used without the others, which were also used without it; "+
-				"leave out the side to discard, or force the newer", ErrSplit, c.offer.Name)
+			return errSplit(c.offer.Name)
 		}
 		if entry.Role == format.Active {
 			if filled.Has(entry.Slot) {
@@ -102,6 +104,11 @@ var (
 
 func errOtherArray(l *format.Label) error {
 	return fmt.Errorf("%w: it belongs to %s array %s", disk.ErrForeign, l.Shape.Level, l.Array)
+}
+
+func errSplit(name string) error {
+	return fmt.Errorf("%w: %s was used without the others, which were also used without it; "+
+		"leave out the side to discard, or force the newer", ErrSplit, name)
 }
 
 func errClone(of string) error { return fmt.Errorf("it is a clone of member %s", of) }
@@ -153,6 +160,16 @@ func (a *Array) newestLabel(candidates []*candidate) (*format.Label, error) {
 func diverged(entry format.Member, own *format.Label) bool {
 	return entry.Role != format.Active && entry.Role != format.Rebuilding &&
 		own.Find(own.Self).Role == format.Active && (entry.Role == format.Spare || own.Generation > entry.Left+1)
+}
+
+// rival reports whether a disk that the newest label has never heard of joined the other side of a split.
+func rival(own, newest *format.Label) bool {
+	entry := own.Find(newest.Self)
+	return entry != nil && entry.Role != format.Spare && diverged(*entry, newest) && own.Find(own.Self).Role == format.Active &&
+		!slices.ContainsFunc(own.Roster, func(m format.Member) bool {
+			there := newest.Find(m.ID)
+			return m.Role == format.Active && there != nil && there.Role == format.Active
+		})
 }
 
 // outdated reports whether a disk is an older copy of a member that had reached a generation.

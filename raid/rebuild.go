@@ -9,7 +9,8 @@ import (
 
 // lacks reports whether a target may lack a stripe, given its stored map page.
 func lacks(m *format.Member, stripe int64, page *format.Page) bool {
-	return stripe >= m.FullFrom || stripe >= m.Cursor && page.Stamps[stripe%pageBits/format.StampStripes] >= m.Since
+	bit := stripe % pageBits
+	return stripe >= m.FullFrom || stripe >= m.Cursor && page.Written.Has(bit) && page.Stamps[bit/format.StampStripes] >= m.Since
 }
 
 // rebuild fills the targets that have got furthest, and makes them active.
@@ -58,6 +59,11 @@ func (a *Array) rebuild(v *view) error {
 		return err
 	}
 	if err := a.copyMap(p.space, targets, p.exclusively); err != nil {
+		return err
+	}
+	// The copies are newer than the checksums that the log has for first writes,
+	// so recovery must never judge those by the targets.
+	if err := a.drain(); err != nil {
 		return err
 	}
 	return a.administer(a.background, func() error {

@@ -86,7 +86,7 @@ func TestCatchUpCopiesOnlyWhatChanged(t *testing.T) {
 	before := r.power.Disks()[0].Counts().BytesWritten
 	must(t, finish(r.Array))
 	r.expect(Healthy)
-	if n := r.power.Disks()[0].Counts().BytesWritten - before; n > 256<<10 {
+	if n := r.power.Disks()[0].Counts().BytesWritten - before; n > 64<<10 {
 		t.Errorf("it was given %d bytes", n)
 	}
 	r.verifyWithoutEach()

@@ -15,10 +15,9 @@ func (a *Array) recover() {
 	a.claim()
 	a.logMu.Lock()
 	defer a.logMu.Unlock()
-	a.log.recovering = true
-	defer func() { a.log.recovering = false }()
+	a.crashed = true
 
-	err := a.replay()
+	replayed, undone, err := a.replay()
 	for {
 		// Start again without a member that has stopped answering.
 		lost, ok := errors.AsType[*linkError](err)
@@ -34,7 +33,7 @@ func (a *Array) recover() {
 			a.publish()
 			a.labelMu.Unlock()
 		}
-		err = a.replay()
+		replayed, undone, err = a.replay()
 	}
 	if err != nil {
 		a.labelMu.Lock()
@@ -45,42 +44,48 @@ func (a *Array) recover() {
 		return
 	}
 
-	if replayed := a.log.active.last + 1 - a.label.Log.Next; replayed > 0 {
+	if replayed > 0 {
 		a.report("recovered", "", fmt.Sprintf("replayed %d batches from the log", replayed))
 	}
-	// Records past the end may still be there, so nothing is appended until the log
-	// has restarted. If the disks are full, the next write tries again.
-	a.log.broken = true
-	_ = a.drainLocked()
+	// Records past the end may still be there, so the log has to restart. If the disks
+	// are too full for that, trims get in under numbers that no old record has, unless
+	// another recovery could decide differently on a batch that this one undid.
+	a.log.broken.Store(true)
+	if a.drainLocked() != nil && replayed > 0 && !undone {
+		a.log.broken.Store(false)
+		a.log.skip = a.generation() << 20
+	}
 }
 
-func (a *Array) replay() error {
+// replay returns how many batches committed, and whether it found one that did not.
+func (a *Array) replay() (replayed int, undone bool, err error) {
 	log := a.label.Log
 	a.rewind(log)
 	if err := a.loadDirectory(); err != nil {
-		return err
+		return 0, false, err
 	}
 	batches, durable, err := a.scanLog(log)
 	if err != nil {
-		return err
+		return 0, false, err
 	}
 	for i, b := range batches {
 		committed := true
 		if b.Number <= durable {
 			a.redo(b)
 		} else if committed, err = a.settle(b); err != nil {
-			return err
+			return 0, false, err
 		}
 		if !committed {
+			batches, undone = batches[:i], true
 			a.rewind(log)
-			for _, b := range batches[:i] {
+			for _, b := range batches {
 				a.redo(b)
 			}
 			break
 		}
 	}
 	a.durable.Store(durable)
-	return nil
+	return len(batches), undone, nil
 }
 
 // rewind forgets all that was replayed.
@@ -153,6 +158,11 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 		if isDamage(err) {
 			return false, nil
 		} else if err != nil {
+			for _, l := range v.readers {
+				if l != nil && (l.doubted.Load() || l.isHung()) {
+					return false, &linkError{failure{l, err}}
+				}
+			}
 			return false, fmt.Errorf("replaying the log: %w", err)
 		}
 	}

@@ -108,14 +108,14 @@ func (a *Array) admit(m *member, l *link, admin bool) error {
 	if own != nil && !admin && (now.Role == format.Barred || now.Role != format.Spare && slot == format.NoSlot) {
 		return errHeld
 	}
+	if own != nil && diverged(now.Member, own) && !admin {
+		return fmt.Errorf("%w: it was used without the others; readd overwrites it", ErrSplit)
+	}
 	if slot == format.NoSlot {
 		return a.enlist(m, l, own == nil)
 	}
 	if err := checkSize(l.disk, a.space.Load().needs(slot)); err != nil {
 		return err
-	}
-	if own != nil && diverged(now.Member, own) && !admin {
-		return fmt.Errorf("%w: it was used without the others; readd overwrites it", ErrSplit)
 	}
 	whole := own == nil || outdated(own, now.Left) || diverged(now.Member, own)
 
@@ -227,22 +227,24 @@ func (a *Array) join(m *member, l *link, slot int, pinned bool) error {
 		return errOut
 	}
 	// A disk that cannot write shows it here, before the array waits for it.
-	err := a.space.Load().reserveLog(l)
-	if err != nil && l.connected.Load() {
-		_ = a.eject([]failure{{l, err}}) // a spare can always go
-	}
-	if err != nil {
-		return err
+	unfit := a.space.Load().reserveLog(l)
+	defer func() {
+		if unfit != nil && l.connected.Load() {
+			_ = a.eject([]failure{{l, unfit}}) // a spare can always go
+		}
+	}()
+	if unfit != nil {
+		return unfit
 	}
 	var returning bool
-	err = a.quiesced(func() error {
+	err := a.quiesced(func() error {
 		a.labelMu.Lock()
 		defer a.labelMu.Unlock()
 		if l.out.Load() {
 			return errOut
 		}
-		if err := a.introduce(m, l, func() {}); err != nil {
-			return err
+		if unfit = a.introduce(m, l, func() {}); unfit != nil {
+			return unfit
 		}
 		a.mu.Lock()
 		if returning = m.Slot == slot; !returning {

@@ -12,6 +12,12 @@ func (a *Array) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) er
 	if err := a.begin(ctx, off, n); err != nil || n == 0 {
 		return err
 	}
+	// A failed write could yet allocate what now looks as if it needs no zeroing.
+	if a.log.broken.Load() {
+		if err := a.drain(); err != nil {
+			return err
+		}
+	}
 	s, end := a.space.Load(), off+n
 	first, last := ceilDiv(off, s.stripeBytes), end/s.stripeBytes
 	var edges []blockRange // in bytes

@@ -27,7 +27,7 @@ var (
 		Batch: Batch{1, 2, 3, 4, 5, []Part{{6, 7, 8}, {9, 10, 11}}, []Entry{{Direct, 12, 13, 14, 1 << 63, 16}}},
 		Slot:  1, Sums: []uint32{17, 18},
 	}
-	samplePage = Page{Number: 5, Generation: 6, Bits: Bits{7, 127: 8}, Stamps: [256]uint64{9, 255: 10}}
+	samplePage = Page{Number: 5, Generation: 6, Bits: Bits{7, 127: 8}, Written: Bits{11, 127: 12}, Stamps: [128]uint64{9, 127: 10}}
 )
 
 func encodePage(p *Page) []byte {

@@ -7,7 +7,7 @@ const (
 	// directory page covers.
 	PageBits = 8192
 	// StampStripes is how many stripes share a stamp.
-	StampStripes = 32
+	StampStripes = 64
 )
 
 // Bits holds one bit for each thing that a page covers.
@@ -28,21 +28,24 @@ type Page struct {
 	Number     int64  // a directory page's has DirectoryPage set
 	Generation uint64 // of two copies, the higher is right
 	Bits       Bits
-	// Stamps holds the last epoch that wrote each region while a member was behind.
-	Stamps [PageBits / StampStripes]uint64
+	// Written marks the stripes that were written while a member was behind, and
+	// Stamps holds the last epoch that marked one, for each word of Written.
+	Written Bits
+	Stamps  [PageBits / StampStripes]uint64
 }
 
 // DirectoryPage marks the number of a directory page.
 const DirectoryPage = 1 << 62
 
+func (p *Page) words() [3][]uint64 { return [3][]uint64{p.Bits[:], p.Written[:], p.Stamps[:]} }
+
 // Encode writes the page over b, which must hold a block.
 func (p *Page) Encode(b []byte, array ID) {
 	b = appendInts(begin(b, pageMagic, array), p.Number, int64(p.Generation))
-	for _, w := range p.Bits {
-		b = le.AppendUint64(b, w)
-	}
-	for _, s := range p.Stamps {
-		b = le.AppendUint64(b, s)
+	for _, words := range p.words() {
+		for _, w := range words {
+			b = le.AppendUint64(b, w)
+		}
 	}
 	finish(b)
 }
@@ -54,11 +57,10 @@ func DecodePage(b []byte, array ID, number int64) (*Page, error) {
 		return nil, err
 	}
 	p := &Page{Number: r.i64(), Generation: r.u64()}
-	for i := range p.Bits {
-		p.Bits[i] = r.u64()
-	}
-	for i := range p.Stamps {
-		p.Stamps[i] = r.u64()
+	for _, words := range p.words() {
+		for i := range words {
+			words[i] = r.u64()
+		}
 	}
 	if r.bad || owner != array || p.Number != number {
 		return nil, ErrInvalid
