@@ -28,6 +28,7 @@ type Array struct {
 	voting  bool
 	// unreadable is set by Open if it could not learn what the array holds.
 	unreadable error
+	wasClean   bool // the labels that Open found say that the log is empty
 	space      atomic.Pointer[space]
 	view       atomic.Pointer[view]
 
@@ -111,7 +112,7 @@ func newArray(o Options) *Array {
 // adoptLabel makes l the array's state.
 func (a *Array) adoptLabel(l *format.Label, s *space) {
 	a.id, a.label, a.voting = l.Array, *l, Level(s.Level) == Vote
-	a.label.Roster, a.label.Bad, a.label.Clean = nil, nil, false
+	a.label.Roster, a.label.Bad, a.label.Clean, a.wasClean = nil, nil, false, l.Clean
 	a.space.Store(s)
 	a.slots = make([]overlay, s.Slots)
 	for _, b := range l.Bad {

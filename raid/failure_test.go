@@ -333,3 +333,25 @@ func TestVote(t *testing.T) {
 		}
 	}
 }
+
+func TestUnreadableLogIsNotTakenForItsEnd(t *testing.T) {
+	eachKind(t, []kind{kinds[0], kinds[1], raid1}, func(t *testing.T, k kind) {
+		for position := range 2 { // the header, then the payload
+			r := newRig(t, k, 0, false, Options{manual: true})
+			r.fillUp()
+			r.write(0, block)
+			must(t, r.Flush(ctx))
+			off := r.space.Load().logOffset(r.log.active.number, position)
+			for i := range k.tolerance() + 1 {
+				r.fault(i, func(s *fault.Settings) { s.Bad = []fault.Range{{Offset: off, Length: block}} })
+			}
+			r.crash()
+			if err := r.Read(ctx, make([]byte, block), 0); err == nil {
+				t.Errorf("block %d of the log is unreadable, yet a read succeeded", position)
+			}
+			r.fault(0, mend)
+			r.reopen()
+			r.verify()
+		}
+	})
+}

@@ -30,6 +30,7 @@ type link struct {
 	lastSlow            atomic.Int64 // offset of the last read that was given up on
 	doubted             atomic.Bool  // a read suggests that it is gone
 	probing             atomic.Bool
+	refusals            atomic.Int64 // quiet reads that failed in a way that no crash explains
 
 	written, synced atomic.Uint64
 	flushMu         sync.Mutex
@@ -96,8 +97,9 @@ var clockStart = time.Now()
 // little about latency.
 func sample(average *atomic.Int64, start time.Duration, n int) {
 	if n <= defaultChunk {
-		old := average.Load()
-		average.Store(old + (int64(time.Since(clockStart)-start)-old)/4)
+		// It at most quadruples, so that a call which merely waited for a CPU counts for little.
+		old, took := average.Load(), int64(time.Since(clockStart)-start)
+		average.Store((old + min(took, 7*old+int64(20*time.Microsecond))) / 2)
 	}
 }
 
@@ -148,6 +150,8 @@ func (l *link) read(p []byte, off int64, how patience, deadline time.Time) error
 		l.tally.Load().add(err)
 	case how != quiet:
 		l.tally.Load().add(err)
+	case !errors.Is(err, disk.ErrCorrupt):
+		l.refusals.Add(1)
 	}
 	return err
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
+	"github.com/vlsd-storage/vlsd/raid/internal/layout"
 )
 
 // A found batch is one that some member's log describes.
@@ -16,6 +17,7 @@ type found struct {
 	records map[*link]*format.Record
 	sums    [][]uint32 // by slot; nil where no record has them
 	holes   []hole     // blocks that are still missing
+	refused layout.Set // slots where a part of it could not be read at all
 }
 
 // A linkError is a member's failure to answer during recovery.
@@ -23,7 +25,7 @@ type linkError struct{ failure }
 
 func (e *linkError) Error() string { return e.err.Error() }
 
-var errLogDamaged = fmt.Errorf("%w: part of the log is unreadable on every member that had it; "+
+var errLogDamaged = fmt.Errorf("%w: part of the log is unreadable on too many members; "+
 	"forcing the array open gives up the writes from there on", disk.ErrCorrupt)
 
 // A logReader follows one member's chain of records.
@@ -32,6 +34,7 @@ type logReader struct {
 	position int
 	head     *format.Record // at position, if loaded and valid
 	loaded   bool
+	refused  bool // the block at position could not be read at all
 
 	ahead    []byte // what was read ahead
 	aheadOff int64
@@ -43,7 +46,8 @@ type logReader struct {
 func (a *Array) scanLog(log format.Log) (batches []*found, durable uint64, err error) {
 	s, v := a.space.Load(), a.view.Load()
 	next, durable := log.Next, log.Committed
-scan:
+	var refused layout.Set // where the batch after the last may have been
+	ended, seen := false, next-1
 	for epoch := log.Epoch; epoch <= log.Epoch+1; epoch++ {
 		var readers []*logReader
 		for _, w := range v.writers {
@@ -56,7 +60,10 @@ scan:
 				if err := a.loadHead(r, log.Salt, epoch); err != nil {
 					return nil, 0, err
 				}
-				if r.head != nil && r.head.Number >= next {
+				if r.refused && !ended {
+					refused |= layout.One(r.slot)
+				}
+				if r.head != nil && r.head.Number > seen {
 					durable = max(durable, r.head.Durable)
 					if first == nil || r.head.Number < first.Number {
 						first = r.head
@@ -67,20 +74,27 @@ scan:
 				break
 			}
 			// Batches may be skipped only if they lay wholly on lost members.
-			if slices.ContainsFunc(active, func(r *logReader) bool { return first.Parts[r.slot].Previous >= next }) {
-				break scan
-			}
+			// Those past any other gap are still read, in case they say that it was flushed.
+			ended = ended || slices.ContainsFunc(active, func(r *logReader) bool { return first.Parts[r.slot].Previous >= next })
 			b, err := a.collect(&first.Batch, readers)
 			if err != nil {
 				return nil, 0, err
 			}
-			batches, next = append(batches, b), first.Number+1
+			if seen = first.Number; !ended {
+				batches, next, refused = append(batches, b), first.Number+1, 0
+			}
 		}
 	}
-	if next <= durable && v.lost.Len() <= s.Tolerance && !a.options.Force {
+	if next <= durable && v.lost.Len() <= s.Tolerance && !a.options.Force || a.couldHide(refused) {
 		return nil, 0, errLogDamaged
 	}
 	return batches, min(durable, next-1), nil
+}
+
+// couldHide reports whether unreadable blocks, and not a crash, could be why a
+// batch seems not to have committed.
+func (a *Array) couldHide(refused layout.Set) bool {
+	return refused != 0 && (refused|a.view.Load().lost).Len() > a.space.Load().Tolerance && !a.wasClean && !a.options.Force
 }
 
 // collect gathers a batch's records, and moves the readers past them.
@@ -100,6 +114,9 @@ func (a *Array) collect(batch *format.Batch, readers []*logReader) (*found, erro
 		if r.head != nil && r.head.Number == b.Number && slices.Equal(r.head.Entries, b.Entries) {
 			b.records[r.link], b.sums[r.slot] = r.head, r.head.Sums
 		}
+		if r.refused {
+			b.refused |= layout.One(r.slot)
+		}
 		r.position, r.loaded = part.Position+part.Blocks, false
 	}
 	return b, nil
@@ -110,7 +127,7 @@ func (a *Array) loadHead(r *logReader, salt, epoch uint64) error {
 		return nil
 	}
 	s := a.space.Load()
-	r.head, r.loaded = nil, true
+	r.head, r.loaded, r.refused = nil, true, false
 	left := (s.halfBlocks() - r.position) * block
 	if left <= 0 {
 		return nil
@@ -129,9 +146,11 @@ func (a *Array) loadHead(r *logReader, salt, epoch uint64) error {
 		}
 	}
 	if at := off - r.aheadOff; at < 0 || at >= int64(len(r.ahead)) || !decode(r.ahead[at:]) {
+		before := r.link.refusals.Load()
 		if _, err := r.link.readFramed(off, left, format.RecordLength, decode); err != nil {
 			return &linkError{failure{r.link, err}}
 		}
+		r.refused = r.link.refusals.Load() != before
 	}
 	if record != nil && record.Salt == salt && record.Epoch == epoch && record.Slot == r.slot &&
 		s.checkRecord(record) == nil && record.Parts[r.slot].Position == r.position {

@@ -124,7 +124,11 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 		if b.Parts[w.slot].Blocks == 0 {
 			continue
 		}
+		refusals := w.link.refusals.Load()
 		holes, err := a.findHoles(b, w)
+		if w.link.refusals.Load() != refusals {
+			b.refused |= layout.One(w.slot)
+		}
 		if err != nil {
 			return false, &linkError{failure{w.link, err}}
 		}
@@ -155,7 +159,9 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 		f.cells[h.cell] = contents[i*block:][:block]
 		err := a.fill(f, layout.One(h.cell))
 		f.release()
-		if isDamage(err) {
+		if isDamage(err) && a.couldHide(b.refused) {
+			return false, errLogDamaged
+		} else if isDamage(err) {
 			return false, nil
 		} else if err != nil {
 			for _, l := range v.readers {
