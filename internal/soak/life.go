@@ -39,10 +39,8 @@ type life struct {
 	doomed       []string       // members whose drives must be swapped
 }
 
-func (l *life) run(ctx context.Context, rounds []round, more func() bool) (err error) {
-	if !more() {
-		return nil
-	}
+// begin makes the drives and the volume.
+func (l *life) begin(ctx context.Context) (err error) {
 	l.drives = newDrives(l.seed)
 	if l.options.sabotage != nil {
 		l.options.sabotage(l.drives)
@@ -50,13 +48,23 @@ func (l *life) run(ctx context.Context, rounds []round, more func() bool) (err e
 	if l.volume, err = graph.Create(ctx, l.spec, l.drives.options()); err != nil {
 		return err
 	}
+	l.size = l.volume.Disk().Size()
+	l.model = disktest.NewModel(l.size)
+	return nil
+}
+
+func (l *life) run(ctx context.Context, rounds []round, more func() bool) error {
+	if !more() {
+		return nil
+	}
+	if err := l.begin(ctx); err != nil {
+		return err
+	}
 	defer func() {
 		l.drives.power.Cut()
 		l.shutDown()
 		l.report.Verified += l.verified.Load()
 	}()
-	l.size = l.volume.Disk().Size()
-	l.model = disktest.NewModel(l.size)
 	for i, r := range rounds {
 		if !more() {
 			break

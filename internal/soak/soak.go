@@ -48,6 +48,13 @@ type Report struct {
 	Violations []Violation      `json:"violations"`
 }
 
+func newReport(seed uint64) *Report {
+	return &Report{
+		Seed: seed, Violations: []Violation{},
+		Faults: map[string]int64{}, Crashes: map[string]int64{}, Repairs: map[string]int64{},
+	}
+}
+
 // A Violation is a broken promise. A run of that volume alone, with this seed,
 // has the same schedule from its first round.
 type Violation struct {
@@ -65,10 +72,7 @@ func (v Violation) String() string {
 // Run soaks the volumes in turn. It never opens a path or URI that they name.
 // An error means that the run could not go on, not that a promise was broken.
 func Run(ctx context.Context, volumes []*config.Volume, o Options) (report Report, err error) {
-	report = Report{
-		Seed: o.Seed, Violations: []Violation{},
-		Faults: map[string]int64{}, Crashes: map[string]int64{}, Repairs: map[string]int64{},
-	}
+	report = *newReport(o.Seed)
 	if len(volumes) == 0 || o.Rounds <= 0 && o.Duration <= 0 {
 		return report, fmt.Errorf("there is nothing to soak")
 	}

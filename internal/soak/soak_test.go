@@ -2,6 +2,7 @@ package soak
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -137,6 +138,35 @@ func TestDrivesThatIgnoreFlushesAreCaught(t *testing.T) {
 		}})
 		if err != nil || len(r.Violations) == 0 {
 			t.Errorf("%s: no violation was found: %v", graph, err)
+		}
+	}
+}
+
+// Sectors that go bad while the power is off must not make a flushed write look as if it never happened.
+func TestAnUnreadableLogGivesErrorsNotOldBytes(t *testing.T) {
+	seed, ctx := testenv.Seed(t), t.Context()
+	for _, graph := range []string{
+		"{type: jbod, members: [a, b, c]}", "{type: raid1, each: [], members: [a, b]}",
+		"{type: variable, size: 1GiB, disk: a}", "{type: checksum, disk: a}",
+	} {
+		for i := range uint64(15) {
+			l := &life{spec: scratchSpec(parse(t, graph, "/")[0]), report: newReport(seed)}
+			if err := l.begin(ctx); err != nil {
+				t.Fatal(err)
+			}
+			rng := rand.New(rand.NewPCG(seed, i))
+			if err := errors.Join(l.work(ctx, rng), l.model.Flush(ctx, l.volume.Disk())); err != nil {
+				t.Fatal(err)
+			}
+			l.beyond = true
+			decay := func() error { return l.injure(ctx, badSectors, l.spec.Root.Name, rng) }
+			if l.crash(ctx, crash{kind: powerCut}, decay) != nil {
+				continue // refusing to open is allowed
+			}
+			if err := l.verify(ctx); err != nil {
+				t.Errorf("%s, run %d: %v", graph, i, err)
+			}
+			l.shutDown()
 		}
 	}
 }
