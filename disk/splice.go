@@ -7,6 +7,7 @@ import "context"
 type Splicer interface {
 	// Splice moves exactly n bytes at off into a pipe that has room for them. After
 	// any error the pipe's contents are useless, and the caller should Read instead.
+	// With n of 0 it leaves the pipe alone, and only tells whether splicing can work.
 	Splice(ctx context.Context, pipe int, off int64, n int) error
 }
 

@@ -149,8 +149,9 @@ func (c *conn) transmit() {
 	c.in = bufio.NewReaderSize(c.nc, bufferSize)
 	c.work = make(chan *request, maxRequests)
 	c.readerDone = make(chan struct{})
-	c.pace.init()
+	c.pace.init(disk.Splice(c.ctx, c.disk, -1, 0, 0) == nil)
 	c.sender.init(c.nc)
+	unpace(c.raw)
 
 	c.read()
 	<-c.readerDone

@@ -16,7 +16,9 @@ const (
 	inlineBytes = 64 << 10
 	quickRead   = 25 * time.Microsecond
 	// Slower writes are usually going to a log, and must overlap to share an append.
-	quickWrite   = 10 * time.Microsecond
+	quickWrite = 10 * time.Microsecond
+	// A bare file takes one write at a time anyway, and splices in little time.
+	quickFile    = 100 * time.Microsecond
 	watchdogTick = 2 * time.Millisecond
 )
 
@@ -39,20 +41,31 @@ func (g *gauge) distrust() { g.mean.Store(int64(2 * g.limit)) }
 // pace is a connection's part in this.
 type pace struct {
 	reads, writes gauge
+	splices       gauge         // large reads; its limit is zero unless the disk is a bare file
 	turn          atomic.Uint64 // odd during an inline call
 	watched       atomic.Bool
 	seen          uint64 // turn at the watchdog's last look
 }
 
-func (p *pace) init() {
+func (p *pace) init(bareFile bool) {
 	p.reads.limit, p.writes.limit = quickRead, quickWrite
+	if bareFile {
+		p.writes.limit, p.splices.limit = quickFile, quickFile
+	}
+	p.distrust()
+}
+
+func (p *pace) distrust() {
 	p.reads.distrust()
 	p.writes.distrust()
+	p.splices.distrust()
 }
 
 // gauge returns nil for a request that is never served inline.
 func (p *pace) gauge(h wire.Request) *gauge {
 	switch {
+	case h.Length > inlineBytes && h.Length <= pipeSize && h.Type == wire.CmdRead && p.splices.limit > 0:
+		return &p.splices
 	case h.Length > inlineBytes:
 		return nil
 	case h.Type == wire.CmdRead:
@@ -127,8 +140,7 @@ func (c *conn) look() (quiet bool) {
 		}
 		c.watched.Store(true)
 	case c.turn.CompareAndSwap(turn, turn+1):
-		c.reads.distrust()
-		c.writes.distrust()
+		c.distrust()
 		go c.read()
 	}
 	return false

@@ -5,6 +5,8 @@ import (
 	"net"
 	"runtime"
 	"sync/atomic"
+
+	"golang.org/x/sys/unix"
 )
 
 // holdBytes bounds the replies that the reader gathers for one system call, so
@@ -61,9 +63,25 @@ func (s *sender) init(c net.Conn) {
 	}
 }
 
+// unpace spares a loopback connection the host's congestion control. There is no
+// network to protect, and BBR's pacing timers cost more than sending the data.
+func unpace(c net.Conn) {
+	tcp, ok := c.(*net.TCPConn)
+	if !ok {
+		return
+	}
+	if a, ok := tcp.RemoteAddr().(*net.TCPAddr); !ok || !a.IP.IsLoopback() {
+		return
+	}
+	if raw, err := tcp.SyscallConn(); err == nil {
+		// Reno is always built in. If this fails, only speed is lost.
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno") })
+	}
+}
+
 // hold queues a reply that the reader will send before it next blocks.
 func (c *conn) hold(r *request) {
-	c.held += holdEach + len(r.data)
+	c.held += holdEach + len(r.data) + len(r.pipes)*pipeSize
 	c.mu.Lock()
 	c.queue = append(c.queue, r)
 	c.mu.Unlock()

@@ -162,7 +162,7 @@ func TestSlowRequestBlocksNoOther(t *testing.T) {
 
 func TestGaugeFollowsTheDisk(t *testing.T) {
 	var p pace
-	p.init()
+	p.init(false)
 	write := wire.Request{Type: wire.CmdWrite, Length: 4096}
 	for _, step := range []struct {
 		times int
@@ -330,7 +330,7 @@ func (d *spliceDisk) Splice(ctx context.Context, pipe int, off int64, n int) err
 		return errors.Join(d.File.Splice(ctx, pipe, 0, n/2), disk.ErrMedium)
 	}
 	err := d.File.Splice(ctx, pipe, off, n)
-	if err == nil {
+	if err == nil && n > 0 {
 		d.splices.Add(1)
 	}
 	return err
@@ -350,7 +350,8 @@ func TestSplice(t *testing.T) {
 		data = be.AppendUint32(data, i)
 	}
 	must(t, d.Write(t.Context(), data, 0))
-	c := connect(t, serve(t, ServerOptions{}, d).uri(), ClientOptions{})
+	f := serve(t, ServerOptions{}, d)
+	c := connect(t, f.uri(), ClientOptions{})
 	check := func() {
 		for _, r := range [][2]int{{0, 1 << 20}, {4097, 1 << 20}, {12345, 3<<20 + 1}, {testSize - 70000, 70000}} {
 			wantBytes(t, c, data[r[0]:][:r[1]], int64(r[0]))
@@ -360,6 +361,7 @@ func TestSplice(t *testing.T) {
 	if n := d.splices.Load(); n < 4 {
 		t.Fatalf("only %d splices", n)
 	}
+	f.conn().splices.mean.Store(-int64(time.Hour)) // from here on, inline
 	d.broken.Store(true)
 	check()
 	d.unusable.Store(true)
@@ -394,9 +396,9 @@ func TestNoAllocationPerRequest(t *testing.T) {
 				if c := f.conn(); inline {
 					c.reads.mean.Store(0)
 					c.writes.mean.Store(0)
+					c.splices.mean.Store(0)
 				} else {
-					c.reads.distrust()
-					c.writes.distrust()
+					c.distrust()
 				}
 				if _, err = p.Write(requests); err == nil {
 					_, err = io.ReadFull(p.Conn, replies)

@@ -101,7 +101,7 @@ func (m *meter) Grow(ctx context.Context, size int64) error { return disk.Grow(c
 func (m *meter) Splice(ctx context.Context, pipe int, off int64, n int) error {
 	start := now()
 	err := disk.Splice(ctx, m.Disk, pipe, off, n)
-	if err == nil {
+	if err == nil && n > 0 { // an empty one only asks whether the disk can splice
 		m.stats.read.record(start, int64(n), nil)
 	}
 	return err
