@@ -167,8 +167,9 @@ func (a *Array) Flush(ctx context.Context) error {
 	if err := a.begin(ctx, 0, 0); err != nil {
 		return err
 	}
+	// A write that failed with the array may yet be replayed, so no flush can vouch for what was read since.
 	if a.durable.Load() >= a.appended.Load() {
-		return nil
+		return a.view.Load().failure
 	}
 	return a.flush()
 }
