@@ -210,6 +210,12 @@ func within(rng *rand.Rand, top *config.Node, at bay, crashes bool) (injuries []
 			injuries = append(injuries, injury{pick(rng, kindsFor(array, crashes)...), append(slices.Clone(at), slot)})
 		}
 	}
+	for i := range injuries {
+		// With more than two members out, DR-net declines to trust a log that it cannot read in full.
+		if array.Type == config.TypeDRNet && crashes && len(lost) > 2 && injuries[i].kind == badSectors {
+			injuries[i].kind = stopped
+		}
+	}
 	if len(array.Spares) > 0 && !uniform(array) {
 		return injuries
 	}
