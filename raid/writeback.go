@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
@@ -13,6 +14,7 @@ import (
 const (
 	// windowBlocks of the log are read at once, then sorted and merged.
 	windowBlocks = 256
+	syncWindows  = 4
 	// A checkpoint works on this many members at once, and keeps this many writes
 	// in flight on each that is distant.
 	writeBackMembers = 16
@@ -39,7 +41,16 @@ func (a *Array) writeBack(both bool, changes []*pageChange) error {
 				return gone[stripe/pageBits] != nil && gone[stripe/pageBits].Has(stripe%pageBits)
 			})
 		}
-		for len(moves) > 0 && moves[0].at != nowhere {
+		// Syncing as it goes keeps the drive busy while the rest is copied. An error
+		// is sticky, so the checkpoint's own flush meets it.
+		var syncing atomic.Bool
+		for windows := 1; len(moves) > 0 && moves[0].at != nowhere; windows++ {
+			if l := a.view.Load().source(slot); l != nil && windows%syncWindows == 0 && syncing.CompareAndSwap(false, true) {
+				go func() {
+					_ = l.flush()
+					syncing.Store(false)
+				}()
+			}
 			n := 1
 			for n < len(moves) && moves[n].at < moves[0].at+windowBlocks {
 				n++
