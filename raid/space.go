@@ -80,7 +80,7 @@ func planSpace(g Geometry, sizes []int64) (*space, error) {
 	depth := int64(g.layout(len(sizes), nil).Depth)
 	s := newSpace(format.Shape{
 		Level: string(g.Level), Placement: string(g.Placement), Chunk: g.Chunk,
-		LogHalf:    min(maxLogHalf, max(floorPow2(smallest/32), minLogHalf, 2*depth*g.Chunk)),
+		LogHalf:    min(maxLogHalf, max(smallest/32&^(defaultChunk-1), minLogHalf, 2*depth*g.Chunk)),
 		MapOffsets: make([]int64, len(sizes)),
 	})
 	s.SecondLabel = max(floorPow2(smallest/2), floorPow2(2*s.dataStart-1), minSecondLabel)
