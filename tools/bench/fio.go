@@ -54,6 +54,9 @@ func fio(ctx context.Context, s *server, j job, d time.Duration, seed int) (samp
 	// Each connection has a share of the data, so that sequential ones do not
 	// follow each other through the processor's cache.
 	share := max(s.size/int64(s.connections)/mib, 1) * mib
+	if s.shallow {
+		j.depth = 1
+	}
 	args := []string{
 		"--name=bench", "--thread", "--ioengine=nbd", "--uri=" + s.uri, "--output-format=json", "--group_reporting",
 		"--rw=" + j.pattern, fmt.Sprint("--bs=", j.block), fmt.Sprint("--iodepth=", j.depth),

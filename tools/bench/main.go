@@ -68,7 +68,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (err erro
 }
 
 func (b *bench) parse(args []string) (rows []string, err error) {
-	allRows := slices.Concat(layoutNames, []string{"fill", "degraded", "data", "connections", "latency"})
+	allRows := slices.Concat(layoutNames, []string{"fill", "degraded", "data", "connections", "shallow", "latency"})
 	var allJobs []string
 	for _, j := range jobs {
 		allJobs = append(allJobs, j.name)
@@ -93,7 +93,7 @@ func (b *bench) parse(args []string) (rows []string, err error) {
 	f.IntVar(&b.rounds, "rounds", 3, "alternating rounds for each cell")
 	f.DurationVar(&b.runtime, "time", 1500*time.Millisecond, "length of one run, before its closing flush")
 	size := f.String("size", "1GiB", "data to fill and work on")
-	f.StringVar(&b.layout, "layout", "raid6", "what the rows data and connections measure: "+strings.Join(layoutNames, ", "))
+	f.StringVar(&b.layout, "layout", "raid6", "what the rows data, connections and shallow measure: "+strings.Join(layoutNames, ", "))
 	f.StringVar(&b.dir, "dir", "/var/tmp", "where the scratch files go")
 	f.StringVar(&b.vlsd, "vlsd", "bin/vlsd", "the program to measure")
 	f.StringVar(&b.profiles, "profile", "", "write a CPU profile of vlsd for each cell to this `folder`, from a run of its own")

@@ -52,12 +52,16 @@ func (b *bench) comparison(row string) comparison {
 		}
 	case "data":
 		return comparison{[2]side{vlsd(b.layout, ", ten times the data", 10*b.size, nil), vlsd(b.layout, "", b.size, nil)}, within20}
-	case "connections":
+	case "connections", "shallow":
+		name := ", 64 connections"
+		if row == "shallow" {
+			name += " of depth 1"
+		}
 		many := func(_ context.Context, s *server) error {
-			s.connections = int(min(64, s.size/mib))
+			s.connections, s.shallow = int(min(64, s.size/mib)), row == "shallow"
 			return nil
 		}
-		return comparison{[2]side{vlsd(b.layout, ", 64 connections", b.size, many), vlsd(b.layout, ", one connection", b.size, nil)}, within20}
+		return comparison{[2]side{vlsd(b.layout, name, b.size, many), vlsd(b.layout, ", one connection", b.size, nil)}, within20}
 	}
 	rival := rivals[row]
 	return comparison{[2]side{vlsd(row, "", b.size, nil), {rival.name, b.size, rival.setup, nil}}, rival.targets}

@@ -28,6 +28,7 @@ type server struct {
 	uri         string
 	size        int64 // of the data that fio works on
 	connections int
+	shallow     bool   // each connection has one request in flight, whatever the job's depth
 	control     string // vlsd's socket; empty for a peer
 	defers      bool   // it moves data from its log once it is idle
 
