@@ -76,18 +76,11 @@ func (a *Array) fill(f *frame, want layout.Set) error {
 }
 
 // byRows fills a frame a row at a time, so that one bad block costs one row.
-func (a *Array) byRows(f *frame, want layout.Set, fill func(*frame, layout.Set) error) (err error) {
+func (a *Array) byRows(f *frame, want layout.Set, fill func(*frame, layout.Set) error) error {
 	f.provide(want)
-	computed := f.computed
-	for i := 0; i < f.rows && (err == nil || isDamage(err)); i++ {
-		row := f.oneRow(i, want|f.have)
-		err = worse(err, fill(row, want))
-		f.widenLost(row.lostFrom, row.lostTo)
-		computed |= row.computed & want
-		row.release()
-	}
+	err := f.eachRow(want|f.have, func(row *frame) error { return fill(row, want) })
 	if err == nil {
-		f.have, f.computed = f.have|want, computed
+		f.have |= want
 	}
 	return err
 }

@@ -74,6 +74,31 @@ func (f *frame) oneRow(i int, shared layout.Set) *frame {
 	return sub
 }
 
+// eachRow calls do with each row, and gathers what they found and lost. The rows
+// run side by side, since a bad block mostly costs the pauses between its retries.
+func (f *frame) eachRow(shared layout.Set, do func(*frame) error) (err error) {
+	var mu sync.Mutex
+	var computed layout.Set
+	_ = parallel(f.rows, 16, func(i int) error {
+		row := f.oneRow(i, shared)
+		defer row.release()
+		if f.findings != nil {
+			row.findings = new(format.Scrub)
+		}
+		rowErr := do(row)
+		mu.Lock()
+		defer mu.Unlock()
+		err, computed = worse(err, rowErr), computed|row.computed&shared
+		f.widenLost(row.lostFrom, row.lostTo)
+		if f.findings != nil {
+			addFindings(f.findings, row.findings)
+		}
+		return nil
+	})
+	f.computed |= computed
+	return err
+}
+
 func (f *frame) all() layout.Set { return f.code.Data | f.code.Parity }
 
 func (f *frame) on(slots layout.Set) layout.Set { return f.space.On(f.stripe, slots) }

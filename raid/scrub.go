@@ -52,11 +52,7 @@ func (a *Array) scrub() error {
 			err := a.scrubStripe(stripe, &found)
 			mu.Lock()
 			defer mu.Unlock()
-			state.Checked += found.Checked
-			state.Found += found.Found
-			state.Mended += found.Mended
-			state.Guessed += found.Guessed
-			state.Lost += found.Lost
+			addFindings(&state, &found)
 			return err
 		},
 		save: func(next int64) error {
@@ -90,6 +86,14 @@ func (a *Array) scrub() error {
 	return nil
 }
 
+func addFindings(to, more *format.Scrub) {
+	to.Checked += more.Checked
+	to.Found += more.Found
+	to.Mended += more.Mended
+	to.Guessed += more.Guessed
+	to.Lost += more.Lost
+}
+
 func (a *Array) scrubStripe(stripe int64, found *format.Scrub) error {
 	s := a.space.Load()
 	how := policy{reading: reading{how: patient}, findings: found}
@@ -98,11 +102,8 @@ func (a *Array) scrubStripe(stripe int64, found *format.Scrub) error {
 	// Mostly every cell reads well and agrees. Otherwise take it row by row.
 	present := f.all() &^ f.on(a.view.Load().lost)
 	clean := a.readCells(f, present, f.reading) == readResult{} && a.fill(f, f.all()) == nil && f.inconsistent() == 0
-	for row := 0; row < s.rows && !clean; row++ {
-		one := newFrame(s, stripe, row, 1, how)
-		err := a.scrubRow(one)
-		f.widenLost(one.lostFrom, one.lostTo)
-		if one.release(); err != nil {
+	if !clean {
+		if err := f.eachRow(0, a.scrubRow); err != nil {
 			return err
 		}
 	}
@@ -112,10 +113,10 @@ func (a *Array) scrubStripe(stripe int64, found *format.Scrub) error {
 }
 
 func (a *Array) scrubRow(f *frame) error {
-	found, before := f.findings, *f.findings
+	found := f.findings
 	err := a.fill(f, f.all())
 	if isDamage(err) {
-		found.Lost += found.Found - before.Found - (found.Mended - before.Mended)
+		found.Lost = found.Found - found.Mended
 		return nil
 	}
 	if err != nil {
