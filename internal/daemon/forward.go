@@ -199,9 +199,14 @@ func (f *front) routeTo(ctx context.Context, rec *record) (*route, error) {
 
 // forward makes one attempt at a request on the node that owns the volume.
 func (f *front) forward(ctx context.Context, r *request, rec *record) error {
+	start := time.Now()
 	rt, err := f.routeTo(ctx, rec)
 	if err != nil {
 		return err
+	}
+	// The owner cannot know of a stall from before the link was made.
+	if time.Since(start) > lateAfter {
+		r.delayed(start)
 	}
 	p := rt.direct
 	if !r.lateSince.IsZero() {
@@ -236,6 +241,7 @@ type inbound struct {
 	requests
 	t         *tenure
 	from      source
+	opened    time.Time
 	lateSince time.Time
 }
 
@@ -280,7 +286,7 @@ func (v *volume) resolveOwner(ctx context.Context, k ticket, s *nbd.Session) (nb
 			return nbd.Export{}, ctx.Err()
 		}
 	}
-	in.to, in.t = in, t
+	in.to, in.t, in.opened = in, t, time.Now()
 	return nbd.Export{Disk: in}, nil
 }
 
@@ -291,7 +297,7 @@ func (in *inbound) Size() int64 { return max(in.t.v.size.Load(), in.t.v.record.L
 func (in *inbound) do(ctx context.Context, r request) ([]disk.Extent, error) {
 	start := time.Now()
 	if r.lateSince = in.lateSince; r.writes() && in.t.v.d.node.Stalled(in.from.node) {
-		r.delayed(start.Add(-holdTime))
+		r.delayed(start.Add(-min(holdTime, start.Sub(in.opened))))
 	}
 	for ; ; r.delayed(start) {
 		err := in.t.serve(ctx, &r, in.from)
