@@ -8,6 +8,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -194,23 +195,32 @@ func (f *File) sync(ctx context.Context, call func() error) error {
 // measure returns the file's real length, or ErrLink if it has shrunk or been deleted.
 func (f *File) measure() (int64, error) {
 	size := f.Size()
-	var stat unix.Stat_t
-	var err error
-	if f.device {
-		stat.Nlink = 1
-		stat.Size, err = unix.Seek(f.fd, 0, io.SeekEnd)
-	} else {
-		err = unix.Fstat(f.fd, &stat)
-	}
+	length, links, err := f.stat()
 	switch {
 	case err != nil:
 		return 0, f.classify(err, 0, size)
-	case stat.Size < size:
+	case length < size:
 		return 0, f.classify(io.EOF, 0, size)
-	case stat.Nlink == 0:
+	case links == 0:
 		return 0, &Error{Class: ErrLink, Len: size, Cause: f.named(errUnlinked)}
 	}
-	return stat.Size, nil
+	return length, nil
+}
+
+// stat asks for no times: once they have been read, Linux journals a new one at the next write.
+func (f *File) stat() (length int64, links uint32, err error) {
+	if f.device {
+		length, err = unix.Seek(f.fd, 0, io.SeekEnd)
+		return length, 1, err
+	}
+	// unix.Statx would allocate for the empty path.
+	var stat unix.Statx_t
+	var path [1]byte
+	if _, _, errno := unix.Syscall6(unix.SYS_STATX, uintptr(f.fd), uintptr(unsafe.Pointer(&path)),
+		unix.AT_EMPTY_PATH, unix.STATX_SIZE|unix.STATX_NLINK, uintptr(unsafe.Pointer(&stat)), 0); errno != 0 {
+		return 0, 0, errno
+	}
+	return int64(stat.Size), stat.Nlink, nil
 }
 
 // Size implements Disk.

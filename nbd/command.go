@@ -78,7 +78,7 @@ func (c *conn) execute(r *request) {
 	if g := c.gauge(r.Request); g != nil {
 		start := clock()
 		err = c.call(r)
-		g.observe(clock() - start)
+		c.observe(g, clock()-start)
 	} else {
 		err = c.call(r)
 	}

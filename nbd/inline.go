@@ -18,7 +18,10 @@ const (
 	// Slower writes are usually going to a log, and must overlap to share an append.
 	quickWrite = 10 * time.Microsecond
 	// A bare file takes one write at a time anyway, and splices in little time.
-	quickFile    = 100 * time.Microsecond
+	quickFile = 100 * time.Microsecond
+	// A large write to a bare file is done best while its payload is in this core's
+	// cache. And a request that is alone has nothing to overlap with.
+	quickAlone   = time.Millisecond
 	watchdogTick = 2 * time.Millisecond
 )
 
@@ -41,16 +44,17 @@ func (g *gauge) distrust() { g.mean.Store(int64(2 * g.limit)) }
 // pace is a connection's part in this.
 type pace struct {
 	reads, writes gauge
-	splices       gauge         // large reads; its limit is zero unless the disk is a bare file
+	splices, bulk gauge         // large reads and writes; their limits are zero unless the disk is a bare file
+	alone         gauge         // small writes and flushes
 	turn          atomic.Uint64 // odd during an inline call
 	watched       atomic.Bool
 	seen          uint64 // turn at the watchdog's last look
 }
 
 func (p *pace) init(bareFile bool) {
-	p.reads.limit, p.writes.limit = quickRead, quickWrite
+	p.reads.limit, p.writes.limit, p.alone.limit = quickRead, quickWrite, quickAlone
 	if bareFile {
-		p.writes.limit, p.splices.limit = quickFile, quickFile
+		p.writes.limit, p.splices.limit, p.bulk.limit = quickFile, quickFile, quickAlone
 	}
 	p.distrust()
 }
@@ -59,6 +63,8 @@ func (p *pace) distrust() {
 	p.reads.distrust()
 	p.writes.distrust()
 	p.splices.distrust()
+	p.bulk.distrust()
+	p.alone.distrust()
 }
 
 // gauge returns nil for a request that is never served inline.
@@ -66,6 +72,10 @@ func (p *pace) gauge(h wire.Request) *gauge {
 	switch {
 	case h.Length > inlineBytes && h.Length <= pipeSize && h.Type == wire.CmdRead && p.splices.limit > 0:
 		return &p.splices
+	case h.Length > inlineBytes && h.Length <= pipeSize && h.Type == wire.CmdWrite && h.Flags&wire.FlagFUA == 0 && p.bulk.limit > 0:
+		return &p.bulk
+	case h.Type == wire.CmdFlush:
+		return &p.alone
 	case h.Length > inlineBytes:
 		return nil
 	case h.Type == wire.CmdRead:
@@ -76,9 +86,25 @@ func (p *pace) gauge(h wire.Request) *gauge {
 	return nil
 }
 
-func (p *pace) quick(h wire.Request) bool {
-	g := p.gauge(h)
-	return g != nil && g.mean.Load() < int64(g.limit)
+func (g *gauge) quick() bool { return g.mean.Load() < int64(g.limit) }
+
+// observe records how long a request took that g, its gauge, covers.
+func (p *pace) observe(g *gauge, d time.Duration) {
+	if g.observe(d); g == &p.writes {
+		p.alone.observe(d)
+	}
+}
+
+func (c *conn) quick(h wire.Request) bool {
+	switch g := c.gauge(h); {
+	case g == nil:
+		return false
+	case g != &c.alone && g.quick():
+		return true
+	case g == &c.alone, g == &c.writes:
+		return c.alone.quick() && c.running.Load() == 0 && c.in.Buffered() == 0 && c.held == 0
+	}
+	return false
 }
 
 func (c *conn) serveInline(r *request) error {

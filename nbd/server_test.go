@@ -172,7 +172,7 @@ func TestGaugeFollowsTheDisk(t *testing.T) {
 		for range step.times {
 			p.writes.observe(step.took)
 		}
-		if p.quick(write) != step.quick {
+		if p.gauge(write).quick() != step.quick {
 			t.Fatalf("after %+v, quick is %v", step, !step.quick)
 		}
 	}
