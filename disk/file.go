@@ -128,9 +128,17 @@ func (f *File) write(ctx context.Context, p []byte, off int64) error {
 	return f.pwrite(f.fd, p, off)
 }
 
+// cachedPiece bounds a write to the page cache. Linux makes folios as large as the
+// write that creates them, and every later small write walks the whole folio.
+const cachedPiece = 256 << 10
+
 func (f *File) pwrite(fd int, p []byte, off int64) error {
+	piece := cachedPiece
+	if f.align != 0 {
+		piece = len(p)
+	}
 	for len(p) > 0 {
-		n, err := unix.Pwrite(fd, p, off)
+		n, err := unix.Pwrite(fd, p[:min(len(p), piece)], off)
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:
