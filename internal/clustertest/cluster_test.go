@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -157,6 +158,17 @@ func (n *node) dial(volume string) (c *nbd.Client) {
 func (n *node) signal(s syscall.Signal) {
 	n.tb.Helper()
 	must(n.tb, syscall.Kill(n.PID(), s))
+	if s != syscall.SIGSTOP {
+		return
+	}
+	// Threads go on serving until the one that takes the signal has had a CPU.
+	testenv.Eventually(n.tb, n.name+" to stop", func() bool {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", n.PID()))
+		return !slices.ContainsFunc(threads, func(path string) bool {
+			stat, err := os.ReadFile(path)
+			return err == nil && !strings.Contains(string(stat), ") T ") && !strings.Contains(string(stat), ") Z ")
+		})
+	})
 }
 
 // refuses runs a command that must exit with code and say text.
