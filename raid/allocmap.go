@@ -7,12 +7,13 @@ import (
 	"sync"
 
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
+	"github.com/vlsd-storage/vlsd/raid/internal/layout"
 )
 
 const (
 	pageBits = format.PageBits
-	// cachedPages take 12 MiB, and cover 8 TiB of a 4+2 array.
-	cachedPages = 4096
+	// cachedPages cover 4 TiB of a 4+2 array. They take 7 MiB, or 27 if every slab has moved.
+	cachedPages = 8192
 	// epochPages bounds the pages that one epoch changes.
 	epochPages = 1024
 )
@@ -22,6 +23,9 @@ type delta struct {
 	set     format.Bits // allocated in the epoch, and still so
 	freed   format.Bits // freed at some time in the epoch
 	touched format.Bits // written in the epoch
+	logged  format.Bits // those of them that have blocks in the log
+
+	relocations []relocation // in order
 }
 
 func (d *delta) applyTo(allocated *format.Bits) {
@@ -97,31 +101,42 @@ func (a *Array) storedPage(number int64) (*format.Page, error) {
 	return p, err
 }
 
-// stripeStates reports, as bits from the lowest, which of n stripes (at most 64)
-// are allocated, and which were freed too lately to be written home directly.
-func (a *Array) stripeStates(first, n int64) (allocated, freed uint64, err error) {
+// stripeStates describes up to 64 stripes, as bits from the lowest.
+type stripeStates struct {
+	allocated layout.Set
+	freed     layout.Set // too lately to be written home directly
+	logged    layout.Set // have blocks in the log
+}
+
+func (a *Array) stripeStates(first, n int64) (states stripeStates, err error) {
 	for i := int64(0); i < n; {
 		number := (first + i) / pageBits
 		p, err := a.lockPage(number)
 		if err != nil {
-			return 0, 0, err
+			return states, err
 		}
 		deltas := [2]*delta{a.allocs.older[number], a.allocs.newer[number]}
 		for bit := (first + i) % pageBits; i < n && bit < pageBits; i, bit = i+1, bit+1 {
 			is := p.Bits.Has(bit)
 			for _, d := range deltas {
-				if d != nil && d.freed.Has(bit) {
-					is, freed = false, freed|1<<i
+				if d == nil {
+					continue
 				}
-				is = is || d != nil && d.set.Has(bit)
+				if d.freed.Has(bit) {
+					is, states.freed = false, states.freed|1<<i
+				}
+				if d.logged.Has(bit) {
+					states.logged |= 1 << i
+				}
+				is = is || d.set.Has(bit)
 			}
 			if is {
-				allocated |= 1 << i
+				states.allocated |= 1 << i
 			}
 		}
 		a.allocs.mu.RUnlock()
 	}
-	return allocated, freed, nil
+	return states, nil
 }
 
 // allocated returns which of a page's stripes are allocated now.
@@ -185,7 +200,7 @@ func (m *allocMap) nextPage(from, end int64) int64 {
 }
 
 // record notes a batch's entries in the active epoch, and returns how many pages that has changed.
-func (m *allocMap) record(entries []format.Entry) int {
+func (m *allocMap) record(s *space, entries []format.Entry) int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.newer == nil {
@@ -205,8 +220,14 @@ func (m *allocMap) record(entries []format.Entry) int {
 			continue
 		}
 		d.touched.Set(bit)
-		if e.Kind != format.Update {
+		if e.Kind == format.Allocate || e.Kind == format.Direct {
 			d.set.Set(bit)
+		}
+		if !e.Kind.Bypasses() {
+			d.logged.Set(bit)
+		}
+		if e.Kind == format.Move && e.Stripe%s.Slab == 0 {
+			d.relocations = append(d.relocations, relocation{e.Stripe / s.Slab, e.From, e.Site})
 		}
 	}
 	return len(m.newer)
@@ -252,6 +273,7 @@ func (m *allocMap) changes(both bool) []*pageChange {
 			merged[number] = c
 		}
 		d.applyTo(&c.set)
+		c.relocations = slices.Concat(c.relocations, d.relocations)
 		for i := range c.freed {
 			c.freed[i] |= d.freed[i]
 			c.touched[i] |= d.touched[i]

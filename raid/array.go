@@ -32,12 +32,13 @@ type Array struct {
 	space      atomic.Pointer[space]
 	view       atomic.Pointer[view]
 
-	adminMu sync.Mutex // one change of membership or size at a time
-	warned  layout.Set // empty slots that are known to have no spare
-	stripes stripeLocks
-	memory  *semaphore.Weighted // buffers of large writes
-	allocs  allocMap
-	slots   []overlay
+	adminMu   sync.Mutex // one change of membership or size at a time
+	warned    layout.Set // empty slots that are known to have no spare
+	stripes   stripeLocks
+	memory    *semaphore.Weighted // buffers of large writes
+	allocs    allocMap
+	slots     []overlay
+	vacancies vacancies
 
 	queue commitQueue
 	logMu sync.Mutex

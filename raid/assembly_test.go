@@ -301,10 +301,11 @@ func TestOpensOnNoisyMembers(t *testing.T) {
 }
 
 func FuzzShape(f *testing.F) {
-	f.Add("raid6", uint8(6), int64(65536), int64(20), int64(1<<20), int64(4<<20), int64(1), int64(8<<20))
-	f.Fuzz(func(t *testing.T, level string, slots uint8, chunk, stripes, half, second, pages, mapOffset int64) {
+	f.Add("raid6", uint8(6), int64(65536), int64(20), int64(1<<20), int64(4<<20), int64(1), int64(8<<20), int64(4), int64(2))
+	f.Fuzz(func(t *testing.T, level string, slots uint8, chunk, stripes, half, second, pages, mapOffset, slab, vacancies int64) {
 		s, err := loadSpace(format.Shape{
 			Level: level, Chunk: chunk, Stripes: stripes, LogHalf: half, SecondLabel: second, MapPages: pages,
+			Slab: slab, Vacancies: vacancies,
 			MapOffsets: slices.Repeat([]int64{mapOffset}, int(slots)),
 		})
 		for cell := 0; err == nil && cell < s.Cells; cell++ {

@@ -84,7 +84,7 @@ func (a *Array) checkpoint(both bool) (err error) {
 		e = a.log.active
 	}
 	a.mu.Lock()
-	log := a.label.Log
+	log, vacant := a.label.Log, a.label.Vacant
 	a.mu.Unlock()
 
 	// Nothing goes home until its records are durable and the labels say so: from
@@ -130,13 +130,18 @@ func (a *Array) checkpoint(both bool) (err error) {
 	if both {
 		log.Salt = newSalt()
 	}
-	if err := a.update(2, func() { a.label.Log = log }); err != nil {
+	vacant, left := vacate(vacant, changes)
+	if err := a.update(2, func() { a.label.Log, a.label.Vacant = log, vacant }); err != nil {
 		return err
+	}
+	if a.crashed {
+		left = vacant // none was offered while the log was in doubt
 	}
 	a.crashed = false
 	if a.retire(both); both {
 		a.resetLog(log)
 	}
+	a.vacancies.add(left, both)
 	return nil
 }
 
@@ -152,39 +157,47 @@ func (a *Array) retire(both bool) {
 
 // punch gives back the space of the stripes that were freed.
 func (a *Array) punch(changes []*pageChange) error {
-	s := a.space.Load()
 	for _, c := range changes {
 		gone := c.gone()
 		if gone == (format.Bits{}) {
 			continue
 		}
-		g := newGroup()
-		var calls [format.MaxSlots][]*call
-		for _, w := range a.view.Load().writers {
-			calls[w.slot] = append(calls[w.slot], g.add(w.link))
+		if err := a.punchStripes(c.number*pageBits, &gone); err != nil {
+			return err
 		}
-		for bit := nextBit(&gone, 0, true); bit < pageBits; bit = nextBit(&gone, bit+1, true) {
-			for cell := range s.Cells {
-				slot, off := s.home(c.number*pageBits+bit, cell, 0)
-				a.slots[slot].clearBad(off/block, (off+s.Chunk)/block)
-				for _, call := range calls[slot] {
-					call.zero(off, s.Chunk, 0)
-				}
+	}
+	return nil
+}
+
+func (a *Array) punchStripes(base int64, gone *format.Bits) error {
+	s, g := a.space.Load(), newGroup()
+	defer g.release()
+	var calls [format.MaxSlots][]*call
+	for _, w := range a.view.Load().writers {
+		calls[w.slot] = append(calls[w.slot], g.add(w.link))
+	}
+	for bit := nextBit(gone, 0, true); bit < pageBits; bit = nextBit(gone, bit+1, true) {
+		site, err := a.siteOf(s, base+bit)
+		if err != nil {
+			return err
+		}
+		for cell := range s.Cells {
+			slot, home := s.home(base+bit, cell, 0)
+			a.slots[slot].clearBad(home/block, (home+s.Chunk)/block)
+			for _, call := range calls[slot] {
+				call.zero(s.at(site, base+bit, home), s.Chunk, 0)
 			}
 		}
-		// The map is what makes them read as zeros, so only a lost member matters.
-		var failures []failure
-		for _, f := range g.wait() {
-			if !isDamage(f.err) {
-				failures = append(failures, f)
-			}
+	}
+	// The map is what makes them read as zeros, so only a lost member matters.
+	var failures []failure
+	for _, f := range g.wait() {
+		if !isDamage(f.err) {
+			failures = append(failures, f)
 		}
-		g.release()
-		if failures != nil {
-			if err := a.eject(failures); err != nil {
-				return err
-			}
-		}
+	}
+	if failures != nil {
+		return a.eject(failures)
 	}
 	return nil
 }

@@ -15,6 +15,9 @@ import (
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
 )
 
+// A small model keeps the writes on top of each other.
+const modelSize = 384 << 10
+
 // A state is what a crash could leave, and what must then be found.
 type state struct {
 	power *disktest.Power
@@ -29,6 +32,7 @@ type crasher struct {
 	options   Options
 	rng       *rand.Rand
 	checked   int64
+	moved     int64 // writes that moved a slab
 	// after, if set, does more with each recovered array.
 	after func(*Array, *disktest.Model) error
 }
@@ -61,8 +65,10 @@ func (c *crasher) create(t *testing.T, spares int) (*Array, state) {
 	must(t, err)
 	a, err := Create(ctx, c.kind.Geometry, offers, c.options)
 	must(t, err)
-	// A small model keeps the writes on top of each other.
-	s.model = disktest.NewModel(384 << 10)
+	s.model = disktest.NewModel(modelSize)
+	if c.options.tinySlabs {
+		must(t, s.model.Write(ctx, a, random(c.rng, modelSize), 0))
+	}
 	return a, s
 }
 
@@ -122,7 +128,7 @@ func (c *crasher) recovered(s state, depth int) (a *Array, err error) {
 	if st := a.Status(); st.State == Failed {
 		err = fmt.Errorf("%w: %s; %+v", disktest.ErrViolation, st.Reason, st.Members)
 	} else if err = s.model.Verify(ctx, a); err == nil {
-		err = checkParity(a)
+		err = errors.Join(checkParity(a), checkSites(a))
 	}
 	for i := 0; i < len(during) && err == nil; i++ {
 		if err = c.check(during[i], c.kind.tolerance(), depth-1); err != nil {
@@ -170,7 +176,11 @@ func checkParity(a *Array) error {
 func (c *crasher) work(t *testing.T, a *Array, model *disktest.Model, steps int) {
 	t.Helper()
 	for range steps {
-		must(t, model.Step(ctx, a, c.rng))
+		if c.options.tinySlabs && c.rng.IntN(3) > 0 {
+			c.moveSlabs(t, a, model)
+		} else {
+			must(t, model.Step(ctx, a, c.rng))
+		}
 		switch c.rng.IntN(16) {
 		case 0:
 			a.logMu.Lock()
@@ -180,7 +190,7 @@ func (c *crasher) work(t *testing.T, a *Array, model *disktest.Model, steps int)
 			a.checkpointSealed()
 		case 2:
 			stripe := a.space.Load().stripeBytes
-			must(t, model.Zero(ctx, a, c.rng.Int64N(384<<10/stripe)*stripe, stripe, 0))
+			must(t, model.Zero(ctx, a, c.rng.Int64N(modelSize/stripe)*stripe, stripe, 0))
 		}
 	}
 }

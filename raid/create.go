@@ -28,7 +28,7 @@ func Create(ctx context.Context, g Geometry, members []Member, o Options) (*Arra
 	if err := g.Check(len(sizes)); err != nil {
 		return nil, err
 	}
-	s, err := planSpace(g.withDefaults(), sizes)
+	s, err := planSpace(g.withDefaults(), sizes, o.tinySlabs)
 	if err != nil {
 		return nil, err
 	}
@@ -49,6 +49,10 @@ func (a *Array) format(ctx context.Context, s *space, offers []Member) error {
 	}, s)
 	a.allocs.directory = make([]format.Bits, s.directoryPages())
 	a.resetLog(a.label.Log)
+	for site := range s.Vacancies {
+		a.label.Vacant = append(a.label.Vacant, site)
+	}
+	a.vacancies.add(a.label.Vacant, false)
 	slot := 0
 	for _, offer := range offers {
 		m := newMember(offer)

@@ -162,18 +162,21 @@ func (r *readResult) note(f *frame, cell int, err error) {
 	}
 }
 
-func (a *Array) readCell(f *frame, cell int, r reading) error {
-	slot, off := f.space.home(f.stripe, cell, f.row)
-	return a.readSlot(slot, f.cells[cell], off, r)
+func (a *Array) readCell(f *frame, site int64, cell int, r reading) error {
+	slot, home := f.space.home(f.stripe, cell, f.row)
+	return a.readSlot(slot, f.cells[cell], home, f.space.at(site, f.stripe, home), r)
 }
 
 func (a *Array) readCells(f *frame, cells layout.Set, r reading) (result readResult) {
 	f.provide(cells)
-	if cells.Len() > 1 && a.view.Load().distant.Load() {
-		result = a.readCellsTogether(f, cells, r)
-	} else {
+	switch site, err := a.siteOf(f.space, f.stripe); {
+	case err != nil:
+		result.silent = cells
+	case cells.Len() > 1 && a.view.Load().distant.Load():
+		result = a.readCellsTogether(f, site, cells, r)
+	default:
 		for c := range cells.All {
-			result.note(f, c, a.readCell(f, c, r))
+			result.note(f, c, a.readCell(f, site, c, r))
 		}
 	}
 	if result.silent != 0 {
@@ -182,11 +185,11 @@ func (a *Array) readCells(f *frame, cells layout.Set, r reading) (result readRes
 	return result
 }
 
-func (a *Array) readCellsTogether(f *frame, cells layout.Set, r reading) (result readResult) {
+func (a *Array) readCellsTogether(f *frame, site int64, cells layout.Set, r reading) (result readResult) {
 	errs := make([]error, f.space.Cells)
 	var wg sync.WaitGroup
 	for c := range cells.All {
-		wg.Go(func() { errs[c] = a.readCell(f, c, r) })
+		wg.Go(func() { errs[c] = a.readCell(f, site, c, r) })
 	}
 	wg.Wait()
 	for c := range cells.All {

@@ -20,7 +20,7 @@ func TestGeometry(t *testing.T) {
 	for _, chunk := range []int64{block, defaultChunk, maxChunk} {
 		for _, size := range []int64{16 << 20, 30e12, 1<<63 - 1} {
 			for _, k := range kinds {
-				s, err := planSpace(Geometry{k.Level, chunk, k.Placement}, slices.Repeat([]int64{size}, k.members))
+				s, err := planSpace(Geometry{k.Level, chunk, k.Placement}, slices.Repeat([]int64{size}, k.members), false)
 				if err == nil {
 					_, err = loadSpace(s.Shape)
 				}

@@ -3,6 +3,7 @@ package raid
 import (
 	"bytes"
 	"compress/gzip"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -15,25 +16,28 @@ import (
 
 var update = flag.Bool("update", false, "write the golden images that do not exist yet")
 
-// goldenWork leaves data at home, in the log, trimmed and unallocated. With no
-// array it only computes what should be read.
+// goldenWork leaves data at home, in the log, trimmed and unallocated, and slabs
+// that moved before and after a checkpoint. With no array it only computes what
+// should be read.
 func goldenWork(t *testing.T, a *Array) []byte {
 	t.Helper()
 	want := make([]byte, 1<<20)
-	for step, r := range []struct{ off, n int }{{0, 400_000}, {5000, 9000}, {81920, 163840}, {70_000, 20_000}, {900_000, 100}} {
+	for step, r := range []struct{ off, n int }{
+		{0, 786_500}, {0, 786_500}, {5000, 9000}, {81920, 163840}, {70_000, 20_000}, {1_040_000, 100}, {512 << 10, 256 << 10},
+	} {
 		p := want[r.off : r.off+r.n]
 		for i := range p {
 			p[i] = byte((r.off+i)/512*7 + step)
 		}
 		switch {
-		case step == 2:
+		case step == 3:
 			if clear(p); a != nil {
 				must(t, a.Zero(ctx, int64(r.off), int64(r.n), 0))
 			}
 		case a != nil:
 			must(t, a.Write(ctx, p, int64(r.off)))
 		}
-		if a != nil && step == 1 {
+		if a != nil && step == 2 {
 			must(t, a.drain())
 		}
 	}
@@ -46,7 +50,7 @@ func writeGolden(t *testing.T, k kind, path string) {
 	for range k.members {
 		disks = append(disks, disk.NewMemory(minMember))
 	}
-	a, err := Create(ctx, k.Geometry, plainOffers(disks), Options{manual: true})
+	a, err := Create(ctx, k.Geometry, plainOffers(disks), Options{manual: true, tinySlabs: true})
 	must(t, err)
 	goldenWork(t, a)
 	a.abandon()
@@ -91,7 +95,7 @@ func TestGoldenImages(t *testing.T) {
 			if err := a.Read(ctx, got, 0); err != nil || !bytes.Equal(got, want) {
 				t.Errorf("with %d lost: wrong bytes or %v", lost, err)
 			}
-			must(t, checkParity(a))
+			must(t, errors.Join(checkParity(a), a.drain(), checkSites(a)))
 			must(t, a.Close())
 		}
 	})

@@ -12,6 +12,7 @@ import (
 // A segment is a write, or with no data a zeroing.
 type segment struct {
 	off   int64
+	home  int64 // in a write-back, what the overlay knows it by
 	data  []byte
 	zeros int64
 	flags disk.ZeroFlags
@@ -34,6 +35,15 @@ type call struct {
 
 func (c *call) write(data []byte, off int64) {
 	c.segments = append(c.segments, segment{off: off, data: data})
+}
+
+// extend adds a write whose data follows the last one's in memory, joined to it if they touch.
+func (c *call) extend(data []byte, off int64) {
+	if i := len(c.segments) - 1; i >= 0 && c.segments[i].off+int64(len(c.segments[i].data)) == off {
+		c.segments[i].data = c.segments[i].data[:len(c.segments[i].data)+len(data)]
+		return
+	}
+	c.write(data, off)
 }
 
 // zero adds a zeroing, joined to the last one if they touch.

@@ -289,7 +289,11 @@ func (r *rig) sawEvent(kind string) bool {
 // which it finds by its contents.
 func (r *rig) place(stripe int64, cell, row int) (drive int, off int64) {
 	r.t.Helper()
-	slot, home := r.space.Load().home(stripe, cell, row)
+	s := r.space.Load()
+	site, err := r.siteOf(s, stripe)
+	must(r.t, err)
+	slot, home := s.home(stripe, cell, row)
+	home = s.at(site, stripe, home)
 	want := make([]byte, block)
 	must(r.t, r.view.Load().readers[slot].disk.Read(ctx, want, home))
 	for drive := range r.faults {

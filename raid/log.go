@@ -17,6 +17,7 @@ type epoch struct {
 	batches      int
 	filled       [format.MaxSlots]int // blocks, by slot
 	direct       int64                // stripes that bypassed the log
+	moves        int64                // slabs
 	pages        int                  // map pages that it changes
 	began, ended time.Duration        // its first and latest append
 }
@@ -35,6 +36,7 @@ type logState struct {
 	// These are reused from batch to batch.
 	record format.Record
 	frames []*frame
+	all    []uint32 // the sums of all pieces
 	pieces pieces
 	sums   [format.MaxSlots][]uint32
 }
@@ -64,9 +66,10 @@ func (a *Array) append(txns []*txn) error {
 		}
 	}
 	b := &l.record.Batch
-	b.Entries, l.frames = b.Entries[:0], l.frames[:0]
+	b.Entries, l.frames, l.all = b.Entries[:0], l.frames[:0], l.all[:0]
 	for _, t := range txns {
 		b.Entries, l.frames = append(b.Entries, t.entries...), append(l.frames, t.frames...)
+		l.all = append(l.all, t.sums...)
 	}
 	l.pieces.of(s, b.Entries)
 	if !a.plan(b, frees) {
@@ -84,14 +87,12 @@ func (a *Array) append(txns []*txn) error {
 			records[slot] = g.buffer(part.Blocks * block)
 		}
 	}
+	sums := l.all
 	for _, p := range l.pieces.list {
-		data := l.frames[p.entry].cells[p.cell]
 		if p.payload >= 0 {
-			copy(records[p.slot][(l.pieces.headerBlocks(b, p.slot)+p.payload)*block:], data)
+			copy(records[p.slot][(l.pieces.headerBlocks(b, p.slot)+p.payload)*block:], l.frames[p.entry].cells[p.cell])
 		}
-		for ; len(data) > 0; data = data[block:] {
-			l.sums[p.slot] = append(l.sums[p.slot], format.Sum(data[:block]))
-		}
+		l.sums[p.slot], sums = append(l.sums[p.slot], sums[:p.rows]...), sums[p.rows:]
 	}
 	for slot, record := range records[:s.Slots] {
 		if record != nil {
@@ -128,7 +129,7 @@ func (a *Array) plan(b *format.Batch, frees bool) bool {
 	}
 	for _, entry := range b.Entries {
 		switch entry.Kind {
-		case format.Update:
+		case format.Update, format.Move:
 			continue
 		case format.Free:
 			b.Used -= int64(entry.Count)
@@ -147,6 +148,7 @@ func (a *Array) plan(b *format.Batch, frees bool) bool {
 		room -= room / 8 // trims must fit when a full disk keeps the log from emptying
 	}
 	fits := e.pages < epochPages && e.direct*s.Chunk*int64(s.Cells) < 2*s.LogHalf*int64(s.Slots)
+	fits = fits && (e.moves == 0 || 2*e.moves < s.Vacancies)
 	b.Parts = b.Parts[:0]
 	for slot := range s.Slots {
 		b.Parts = append(b.Parts, format.Part{Previous: l.previous[slot], Position: e.filled[slot]})
@@ -178,6 +180,9 @@ func (a *Array) apply(b *format.Batch, ps *pieces, sums [][]uint32) {
 		if entry.Kind == format.Direct {
 			e.direct++
 		}
+		if entry.Kind == format.Move && entry.Stripe%s.Slab == 0 {
+			e.moves++
+		}
 	}
 	for slot, part := range b.Parts {
 		if part.Blocks > 0 {
@@ -188,7 +193,7 @@ func (a *Array) apply(b *format.Batch, ps *pieces, sums [][]uint32) {
 		e.began = e.ended
 	}
 	e.batches++
-	e.pages, e.last, e.used = a.allocs.record(b.Entries), b.Number, b.Used
+	e.pages, e.last, e.used = a.allocs.record(s, b.Entries), b.Number, b.Used
 	a.used.Store(b.Used)
 	a.appended.Store(b.Number)
 }

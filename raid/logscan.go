@@ -173,7 +173,10 @@ func (s *space) checkRecord(r *format.Record) error {
 		} else {
 			ok = ok && e.Row+e.Count <= s.rows
 		}
-		if !ok {
+		if s.Slab > 0 {
+			ok = ok && max(e.Site, e.From) < s.sites()
+		}
+		if !ok || e.Kind == format.Move && s.Slab == 0 {
 			return errRecord
 		}
 	}

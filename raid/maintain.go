@@ -189,8 +189,8 @@ func (p *pass) step(stripes []int64) error {
 func (a *Array) whileAllocated(stripe int64, f func() error) error {
 	a.stripes.rlock(stripe, 1)
 	defer a.stripes.runlock(stripe, 1)
-	allocated, _, err := a.stripeStates(stripe, 1)
-	if err != nil || allocated == 0 {
+	states, err := a.stripeStates(stripe, 1)
+	if err != nil || states.allocated == 0 {
 		return err
 	}
 	return f()

@@ -199,18 +199,22 @@ func (a *Array) oldestWanted() uint64 {
 // that points to the new ones. A stamp other than 0 marks what was written.
 func (a *Array) storeMap(changes []*pageChange, stamp uint64) error {
 	m, generation, wanted := &a.allocs, a.generation(), a.oldestWanted()
+	s := a.space.Load()
 	var pages, directory []*format.Page
 	for _, c := range changes {
-		if stamp == 0 && c.set == (format.Bits{}) && c.freed == (format.Bits{}) {
+		if stamp == 0 && c.set == (format.Bits{}) && c.freed == (format.Bits{}) && len(c.relocations) == 0 {
 			continue
 		}
 		old, err := a.storedPage(c.number)
 		if err != nil {
 			return err
 		}
-		p := *old
+		p := old.Clone()
 		p.Number, p.Generation = c.number, generation
 		c.applyTo(&p.Bits)
+		for _, r := range c.relocations {
+			p.SetSite(r.slab%(pageBits/s.Slab), r.to)
+		}
 		for i, touched := range c.touched {
 			if touched == 0 || stamp == 0 {
 				continue
@@ -220,7 +224,7 @@ func (a *Array) storeMap(changes []*pageChange, stamp uint64) error {
 			}
 			p.Written[i], p.Stamps[i] = p.Written[i]|touched, max(p.Stamps[i], stamp)
 		}
-		pages = append(pages, &p)
+		pages = append(pages, p)
 		// After a crash some members may lack a directory change that others have.
 		if old == &emptyPage || a.crashed {
 			number := format.DirectoryPage | c.number/pageBits
@@ -231,7 +235,7 @@ func (a *Array) storeMap(changes []*pageChange, stamp uint64) error {
 		}
 	}
 	for _, list := range [][]*format.Page{pages, directory} {
-		if err := a.writePages(a.space.Load(), a.view.Load().writers, list); err != nil {
+		if err := a.writePages(s, a.view.Load().writers, list); err != nil {
 			return err
 		}
 	}

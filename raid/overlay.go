@@ -98,6 +98,7 @@ func (o *overlay) retire(both bool) {
 type move struct {
 	home int64
 	ref
+	to int64 // the offset at which that lies now, once it is known
 }
 
 // moves lists the blocks of the sealed epoch, or of both, in log order.
@@ -106,12 +107,12 @@ func (o *overlay) moves(both bool) []move {
 	list := make([]move, 0, len(o.older))
 	for b, r := range o.older {
 		if _, again := o.newer[b]; !again || !both {
-			list = append(list, move{b, r})
+			list = append(list, move{home: b, ref: r})
 		}
 	}
 	if both {
 		for b, r := range o.newer {
-			list = append(list, move{b, r})
+			list = append(list, move{home: b, ref: r})
 		}
 	}
 	o.mu.RUnlock()
@@ -134,6 +135,19 @@ func (o *overlay) anyBad(start, end int64) bool {
 	o.mu.RLock()
 	defer o.mu.RUnlock()
 	return o.overlapsBad(start, end)
+}
+
+// anyBad reports whether any block of n stripes is marked bad.
+func (a *Array) anyBad(first, n int64) bool {
+	s := a.space.Load()
+	for stripe := first; stripe < first+n; stripe++ {
+		for cell := range s.Cells {
+			if slot, off := s.home(stripe, cell, 0); a.slots[slot].anyBad(off/block, (off+s.Chunk)/block) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 func (o *overlay) badRanges() []blockRange {
@@ -205,9 +219,9 @@ type reading struct {
 	raw      bool // leave logged blocks unverified, for a vote to judge
 }
 
-// readSlot reads the current contents of a slot's blocks, from its log or from
-// home. The caller holds the stripe's lock.
-func (a *Array) readSlot(slot int, p []byte, off int64, r reading) error {
+// readSlot reads the current contents of a slot's blocks, from its log or from off,
+// where their home now lies. The caller holds the stripe's lock.
+func (a *Array) readSlot(slot int, p []byte, home, off int64, r reading) error {
 	var buffer [16]ref
 	o := &a.slots[slot]
 	for len(p) > 0 {
@@ -216,7 +230,7 @@ func (a *Array) readSlot(slot int, p []byte, off int64, r reading) error {
 			return errOut
 		}
 		refs := buffer[:min(len(buffer), len(p)/block)]
-		retired := o.lookup(off/block, refs)
+		retired := o.lookup(home/block, refs)
 		logged, err := readRefs(l, p, off, refs, r)
 		if logged && o.retired.Load() != retired {
 			continue // the log may have been overwritten under the read
@@ -238,7 +252,8 @@ func (a *Array) readSlot(slot int, p []byte, off int64, r reading) error {
 				return disk.ErrCorrupt
 			}
 		}
-		p, off = p[len(refs)*block:], off+int64(len(refs))*block
+		n := int64(len(refs)) * block
+		p, home, off = p[n:], home+n, off+n
 	}
 	return nil
 }

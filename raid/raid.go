@@ -78,8 +78,9 @@ type Options struct {
 	// OnEvent, if set, is told what happens. It must not block or call the array.
 	OnEvent func(Event)
 
-	manual   bool // for tests: nothing runs in the background
-	unlogged bool // for tests: update in place, which opens the write hole
+	manual    bool // for tests: nothing runs in the background
+	unlogged  bool // for tests: update in place, which opens the write hole
+	tinySlabs bool // for tests: small writes move slabs, even on small members
 }
 
 const (

@@ -18,7 +18,12 @@ type span struct {
 
 func (s *space) span(p []byte, off int64) span {
 	first := off / s.stripeBytes
-	n := min(s.spanStripes, (off+int64(len(p))-1)/s.stripeBytes-first+1)
+	n := (off+int64(len(p))-1)/s.stripeBytes - first + 1
+	if n > s.spanStripes {
+		if n = s.spanStripes; s.Slab > 0 && s.Slab <= n {
+			n -= (first + n) % s.Slab // so that no slab is cut in two
+		}
+	}
 	return span{p[:min(int64(len(p)), (first+n)*s.stripeBytes-off)], off, first, n}
 }
 
@@ -131,20 +136,20 @@ func (a *Array) explain(l loss, off, n int64) error {
 
 // readSpan reads whole blocks. The caller holds the stripes' locks.
 func (a *Array) readSpan(sp span, how policy) (lost loss) {
-	allocated, _, err := a.stripeStates(sp.first, sp.n)
+	states, err := a.stripeStates(sp.first, sp.n)
 	if err != nil {
 		return loss{err, sp.off, sp.end()}
 	}
 	if sp.n > 1 && a.view.Load().distant.Load() {
-		return a.readStripesTogether(sp, allocated, how)
+		return a.readStripesTogether(sp, states.allocated, how)
 	}
 	for i := int64(0); i < sp.n && lost.goesOn(); i++ {
-		lost.add(a.readStripe(sp, sp.first+i, allocated>>i&1 != 0, how))
+		lost.add(a.readStripe(sp, sp.first+i, states.allocated>>i&1 != 0, how))
 	}
 	return lost
 }
 
-func (a *Array) readStripesTogether(sp span, allocated uint64, how policy) (lost loss) {
+func (a *Array) readStripesTogether(sp span, allocated layout.Set, how policy) (lost loss) {
 	losses := make([]loss, sp.n)
 	_ = parallel(len(losses), len(losses), func(i int) error {
 		losses[i] = a.readStripe(sp, sp.first+int64(i), allocated>>i&1 != 0, how)

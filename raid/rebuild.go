@@ -79,6 +79,10 @@ func (a *Array) rebuild(v *view) error {
 func (a *Array) copyStripe(stripe int64, targets []writer) error {
 	s, g := a.space.Load(), newGroup()
 	defer g.release()
+	site, err := a.siteOf(s, stripe)
+	if err != nil {
+		return err
+	}
 	f := newFrame(s, stripe, 0, s.rows, policy{})
 	defer f.release()
 	var want layout.Set
@@ -88,12 +92,11 @@ func (a *Array) copyStripe(stripe int64, targets []writer) error {
 				want |= layout.One(cell)
 				f.cells[cell] = g.buffer(int(s.Chunk))
 			}
-			_, off := s.home(stripe, cell, 0)
-			g.add(w.link).write(f.cells[cell], off)
+			_, home := s.home(stripe, cell, 0)
+			g.add(w.link).write(f.cells[cell], s.at(site, stripe, home))
 		}
 	}
-	err := a.fill(f, want)
-	if isDamage(err) {
+	if err = a.fill(f, want); isDamage(err) {
 		err = a.voidLostRows(f, want)
 	}
 	if err != nil {

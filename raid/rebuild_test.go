@@ -2,7 +2,9 @@ package raid
 
 import (
 	"errors"
+	"maps"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -303,10 +305,16 @@ func TestPowerCutsDuringMaintenance(t *testing.T) {
 			must(t, a.Grow(ctx, 0))
 		}},
 	}
+	for title, job := range maps.Clone(jobs) {
+		jobs[title+" with moves"] = job
+	}
 	for title, job := range jobs {
 		t.Run(title, func(t *testing.T) {
 			t.Parallel()
 			c := &crasher{kind: raid6, rng: newRand(t)}
+			if strings.HasSuffix(title, "moves") {
+				c.kind, c.options.tinySlabs = fineRAID6, true
+			}
 			c.checksums = c.rng.IntN(2) == 0
 			// Whatever was interrupted can be finished, and is then right.
 			c.after = func(a *Array, model *disktest.Model) error {
@@ -317,10 +325,10 @@ func TestPowerCutsDuringMaintenance(t *testing.T) {
 						}
 					}
 				}
-				return errors.Join(finish(a), model.Verify(ctx, a), checkParity(a))
+				return errors.Join(finish(a), model.Verify(ctx, a), checkParity(a), checkSites(a))
 			}
 			a, s := c.create(t, 1)
-			must(t, s.model.Write(ctx, a, random(c.rng, 384<<10), 0))
+			must(t, s.model.Write(ctx, a, random(c.rng, modelSize), 0))
 			states := c.record(s, 1, func() {
 				job.start(t, c, a, s)
 				c.work(t, a, s.model, 8)

@@ -44,6 +44,14 @@ func (a *Array) recover() {
 		return
 	}
 
+	// The map may hold moves that the log has lost, so no site is known to be vacant.
+	if a.log.active.last < a.label.Log.Committed {
+		a.labelMu.Lock()
+		a.mu.Lock()
+		a.label.Vacant = nil
+		a.mu.Unlock()
+		a.labelMu.Unlock()
+	}
 	if replayed > 0 {
 		a.report("recovered", "", fmt.Sprintf("replayed %d batches from the log", replayed))
 	}

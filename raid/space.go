@@ -19,10 +19,15 @@ const (
 	minLogHalf     = 512 << 10
 	maxLogHalf     = 64 << 20
 	minSecondLabel = 2 << 20
-	// maxStripes keeps the map's directory, which stays in memory, within 2 MiB.
+	// maxStripes keeps the map's directory, which stays in memory, within 8 MiB.
 	maxStripes = 1 << 37
-	// maxSpanBytes bounds the member bytes that one piece of a request covers.
+	// One piece of a request covers at most so many stripes, and bytes of members.
+	maxSpan      = 64
 	maxSpanBytes = 4 << 20
+	// slabBytes of data are few enough for one request, and enough to be worth a seek.
+	slabBytes = 1 << 20
+	// minSlabMember is the smallest member that gives up room for vacant sites.
+	minSlabMember = 8 << 20
 )
 
 // A space turns stripes, log positions and map pages into member offsets. It is
@@ -44,7 +49,7 @@ func newSpace(shape format.Shape) *space {
 	s.rows = int(s.Chunk / block)
 	s.stripeBytes = s.Chunk * int64(s.Data)
 	s.dataStart = ceilDiv(format.LabelArea+2*s.LogHalf, s.Chunk) * s.Chunk
-	s.spanStripes = max(1, min(64, s.LogHalf/4/(s.Chunk*int64(s.Depth)), maxSpanBytes/(s.Chunk*int64(s.Cells))))
+	s.spanStripes = max(1, min(maxSpan, s.LogHalf/4/(s.Chunk*int64(s.Depth)), maxSpanBytes/(s.Chunk*int64(s.Cells))))
 	return s
 }
 
@@ -62,6 +67,10 @@ func loadSpace(shape format.Shape) (*space, error) {
 	for _, seg := range s.Segments {
 		laid += seg.Chunks
 	}
+	if (s.Slab != 0 || s.Vacancies != 0) && (!s.even() || s.Vacancies < 1 || s.Vacancies > format.MaxVacant ||
+		s.Slab < format.MinSlab || s.Slab > maxSpan || s.Slab != floorPow2(s.Slab)) {
+		return nil, errShape
+	}
 	ok := s.Stripes > 0 && s.Stripes <= s.mostStripes() && (g.Level != JBOD || laid == s.Stripes) &&
 		s.MapPages >= ceilDiv(s.Stripes, format.PageBits) && s.MapPages <= maxStripes/format.PageBits &&
 		s.SecondLabel >= s.dataStart && s.SecondLabel == floorPow2(s.SecondLabel)
@@ -74,8 +83,8 @@ func loadSpace(shape format.Shape) (*space, error) {
 	return s, nil
 }
 
-// planSpace lays out a new array on members of the given sizes.
-func planSpace(g Geometry, sizes []int64) (*space, error) {
+// planSpace lays out a new array on members of the given sizes. Tests ask for tiny slabs.
+func planSpace(g Geometry, sizes []int64, tinySlabs bool) (*space, error) {
 	smallest := min(slices.Min(sizes), 1<<44)
 	depth := int64(g.layout(len(sizes), nil).Depth)
 	s := newSpace(format.Shape{
@@ -84,13 +93,20 @@ func planSpace(g Geometry, sizes []int64) (*space, error) {
 		MapOffsets: make([]int64, len(sizes)),
 	})
 	s.SecondLabel = max(floorPow2(smallest/2), floorPow2(2*s.dataStart-1), minSecondLabel)
+	switch slab := floorPow2(min(max(slabBytes/s.stripeBytes, format.MinSlab), s.spanStripes)); {
+	case !s.even() || slab < format.MinSlab:
+	case tinySlabs:
+		s.Slab, s.Vacancies = format.MinSlab, 4
+	case smallest >= minSlabMember:
+		s.Slab, s.Vacancies = slab, min(s.LogHalf/(slab*s.Chunk), format.MaxVacant)
+	}
 	if g.Level == JBOD {
 		// A jbod's map cannot move, as some members may never grow. Leave it room.
 		var chunks int64
 		for _, size := range sizes {
 			chunks += min(size/g.Chunk, maxStripes)
 		}
-		s.MapPages = min(max(16, 4*ceilDiv(chunks, format.PageBits)), maxStripes/format.PageBits)
+		s.MapPages = min(max(32, 4*ceilDiv(chunks, format.PageBits)), maxStripes/format.PageBits)
 	}
 	if next := s.extend(sizes, math.MaxInt64); next != nil {
 		return next, nil
@@ -158,7 +174,7 @@ func (s *space) size() int64        { return s.Stripes * s.stripeBytes }
 func (s *space) gap() int64 { return max(format.LabelArea, s.Chunk) }
 
 func (s *space) endOfChunks(n int64) int64 {
-	return max(s.dataStart+n*s.Chunk, s.SecondLabel) + s.gap()
+	return max(s.dataStart+(s.lead()+n)*s.Chunk, s.SecondLabel) + s.gap()
 }
 
 func (s *space) dataEnd(slot int) int64 { return s.endOfChunks(s.Chunks(slot, s.Stripes)) }
@@ -168,14 +184,39 @@ func (s *space) mapBytes() int64        { return 2 * (s.directoryPages() + s.Map
 // needs is the size of the smallest disk that can fill a slot.
 func (s *space) needs(slot int) int64 { return s.MapOffsets[slot] + s.mapBytes() }
 
-// home returns where a row of a cell lies.
-func (s *space) home(stripe int64, cell, row int) (slot int, off int64) {
-	p := s.Place(stripe, cell)
-	off = s.dataStart + p.Chunk*s.Chunk
+// even reports whether every member holds one cell of every stripe, as slabs need.
+func (s *space) even() bool { return s.Cells == s.Slots && Level(s.Level) != JBOD }
+
+// mirrored reports whether all members hold the same bytes at the same offsets.
+func (s *space) mirrored() bool { return s.even() && s.Data == 1 }
+
+// lead is the chunks of the sites that are vacant at first, which come before the others.
+func (s *space) lead() int64 { return s.Vacancies * s.Slab }
+
+func (s *space) sites() int64                 { return s.Vacancies + ceilDiv(s.Stripes, s.Slab) }
+func (s *space) firstSite(stripe int64) int64 { return s.Vacancies + stripe/s.Slab }
+
+func (s *space) chunkOffset(chunk int64) int64 {
+	off := s.dataStart + chunk*s.Chunk
 	if off >= s.SecondLabel {
 		off += s.gap()
 	}
-	return p.Slot, off + int64(row)*block
+	return off
+}
+
+// home returns where a row of a cell lies until its slab first moves. The overlay
+// and the bad ranges know the block by that offset ever after.
+func (s *space) home(stripe int64, cell, row int) (slot int, off int64) {
+	p := s.Place(stripe, cell)
+	return p.Slot, s.chunkOffset(s.lead()+p.Chunk) + int64(row)*block
+}
+
+// at turns an offset that home gave into the real one, for a slab at a site.
+func (s *space) at(site, stripe, home int64) int64 {
+	if s.Slab == 0 {
+		return home
+	}
+	return s.chunkOffset(site*s.Slab+stripe%s.Slab) + home%s.Chunk
 }
 
 // locate is the inverse of home. It reports false for an offset that holds no cell.
@@ -185,7 +226,7 @@ func (s *space) locate(slot int, off int64) (stripe int64, cell, row int, ok boo
 			return 0, 0, 0, false
 		}
 	}
-	if off -= s.dataStart; off < 0 {
+	if off -= s.dataStart + s.lead()*s.Chunk; off < 0 {
 		return 0, 0, 0, false
 	}
 	stripe, cell = s.Locate(layout.Place{Slot: slot, Chunk: off / s.Chunk})

@@ -13,6 +13,8 @@ type txn struct {
 	entries []format.Entry
 	frames  []*frame // by entry
 	pieces  pieces
+	sums    []uint32 // of the pieces' blocks, in order
+	sites   []int64  // the vacancies that it has taken
 
 	wake      chan struct{}
 	committed bool // otherwise it was woken to lead
@@ -36,7 +38,25 @@ func (t *txn) release() {
 		}
 	}
 	t.entries, t.frames, t.committed, t.err = t.entries[:0], t.frames[:0], false, nil
+	t.sites = t.sites[:0]
 	txns.Put(t)
+}
+
+// sum computes the checksums of t's blocks, before it has to queue. A mirror's are
+// the same for every copy.
+func (t *txn) sum() {
+	t.sums = t.sums[:0]
+	var last []byte
+	for _, p := range t.pieces.list {
+		data := t.frames[p.entry].cells[p.cell]
+		if len(last) == len(data) && &last[0] == &data[0] {
+			t.sums = append(t.sums, t.sums[len(t.sums)-p.rows:]...)
+			continue
+		}
+		for last = data; len(data) > 0; data = data[block:] {
+			t.sums = append(t.sums, format.Sum(data[:block]))
+		}
+	}
 }
 
 func (t *txn) frees() bool { return t.entries[0].Kind == format.Free }
@@ -65,7 +85,7 @@ func (ps *pieces) of(s *space, entries []format.Entry) {
 			slot, home := s.home(e.Stripe, cell, e.Row)
 			p := piece{i, cell, slot, e.Count, home, -1, ps.sums[slot]}
 			ps.sums[slot] += e.Count
-			if e.Kind != format.Direct {
+			if !e.Kind.Bypasses() {
 				p.payload = ps.payload[slot]
 				ps.payload[slot] += e.Count
 			}
@@ -81,8 +101,8 @@ func (ps *pieces) headerBlocks(b *format.Batch, slot int) int {
 
 // offset returns where a piece's blocks are first written: in the log, or at home.
 func (ps *pieces) offset(s *space, b *format.Batch, p piece) int64 {
-	if p.payload < 0 {
-		return p.home
+	if e := &b.Entries[p.entry]; p.payload < 0 {
+		return s.at(e.Site, e.Stripe, p.home)
 	}
 	return s.logOffset(b.Epoch, b.Parts[p.slot].Position+ps.headerBlocks(b, p.slot)+p.payload)
 }
@@ -100,10 +120,24 @@ type commitQueue struct {
 // maxBatchBlocks bounds what a batch gives one member, unless one txn is larger.
 const maxBatchBlocks = 256
 
-// commit appends t to the log, and makes it visible to reads.
+// commit writes t, and makes it visible to reads.
 func (a *Array) commit(t *txn) error {
+	t.pieces.of(a.space.Load(), t.entries)
+	t.sum()
+	if err := a.writeHome(t); err != nil {
+		a.vacancies.giveBack(t, false)
+		return err
+	}
+	err := a.enqueue(t)
+	if err != nil {
+		a.vacancies.giveBack(t, true)
+	}
+	return err
+}
+
+// enqueue has t appended to the log.
+func (a *Array) enqueue(t *txn) error {
 	s, q := a.space.Load(), &a.queue
-	t.pieces.of(s, t.entries)
 	q.mu.Lock()
 	q.waiting = append(q.waiting, t)
 	follows := q.leading

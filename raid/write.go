@@ -13,17 +13,21 @@ import (
 )
 
 // Write stores p at off. It returns once every member concerned has the new data
-// or parity in its log, or for a new stripe at home.
+// or parity in its log, or for a new stripe or a whole slab at home.
 func (a *Array) Write(ctx context.Context, p []byte, off int64) error {
 	for {
 		if err := a.begin(ctx, off, int64(len(p))); err != nil || len(p) == 0 {
 			return err
 		}
 		sp := a.space.Load().span(p, off)
-		err := a.writeSpan(sp)
+		err := a.writeSpan(sp, true)
+		// A vacant site may need space that the slab's own does not.
+		if errors.Is(err, disk.ErrNoSpace) && sp.n >= format.MinSlab {
+			err = a.writeSpan(sp, false)
+		}
 		// Trimmed stripes give their space back only at a checkpoint.
 		if errors.Is(err, disk.ErrNoSpace) && a.freesPending() && a.drain() == nil {
-			err = a.writeSpan(sp)
+			err = a.writeSpan(sp, false)
 		}
 		if errors.Is(err, disk.ErrMedium) || errors.Is(err, disk.ErrCorrupt) {
 			return &disk.Error{Class: disk.ErrMedium, Off: off, Len: int64(len(p)), Cause: err}
@@ -38,18 +42,18 @@ func (a *Array) freesPending() bool {
 	return slices.ContainsFunc(a.allocs.changes(true), func(c *pageChange) bool { return c.freed != format.Bits{} })
 }
 
-func (a *Array) writeSpan(sp span) error {
+func (a *Array) writeSpan(sp span, mayMove bool) error {
 	a.stripes.lock(sp.first, sp.n)
 	defer a.stripes.unlock(sp.first, sp.n)
 	s, v := a.space.Load(), a.view.Load()
 	if v.failure != nil {
 		return v.failure
 	}
-	allocated, freed, err := a.stripeStates(sp.first, sp.n)
+	states, err := a.stripeStates(sp.first, sp.n)
 	if err != nil {
 		return err
 	}
-	fresh := sp.n - int64(layout.Set(allocated).Len())
+	fresh := sp.n - int64(states.allocated.Len())
 	for number := sp.first / pageBits; fresh > 0 && number <= (sp.first+sp.n-1)/pageBits; number++ {
 		if err := a.reservePage(number); err != nil {
 			return err
@@ -70,18 +74,20 @@ func (a *Array) writeSpan(sp span) error {
 
 	t := newTxn()
 	defer t.release()
-	switch {
-	case sp.n > 1 && v.distant.Load():
-		err = a.prepareTogether(t, sp, allocated, freed)
-	default:
-		for i := int64(0); i < sp.n && err == nil; i++ {
-			err = a.prepare(t, sp, sp.first+i, allocated>>i&1 != 0, freed>>i&1 != 0)
-		}
+	rest := layout.Range(0, int(sp.n))
+	if mayMove {
+		var moving layout.Set
+		moving, err = a.prepareMoves(t, sp, states)
+		rest &^= moving
 	}
-	if err == nil {
-		err = a.writeHome(t)
+	if err == nil && rest.Len() > 1 && v.distant.Load() {
+		err, rest = a.prepareTogether(t, sp, rest, states), 0
+	}
+	for ; rest != 0 && err == nil; rest &= rest - 1 {
+		err = a.prepare(t, sp, rest.First(), states)
 	}
 	if err != nil {
+		a.vacancies.giveBack(t, false)
 		return err
 	}
 	return a.commit(t)
@@ -104,10 +110,13 @@ func (a *Array) readEdges(sp, whole span) error {
 	return nil
 }
 
-func (a *Array) prepareTogether(t *txn, sp span, allocated, freed uint64) error {
+func (a *Array) prepareTogether(t *txn, sp span, stripes layout.Set, states stripeStates) error {
 	parts := make([]txn, sp.n)
 	err := parallel(len(parts), len(parts), func(i int) error {
-		return a.prepare(&parts[i], sp, sp.first+int64(i), allocated>>i&1 != 0, freed>>i&1 != 0)
+		if !stripes.Has(i) {
+			return nil
+		}
+		return a.prepare(&parts[i], sp, i, states)
 	})
 	for i := range parts {
 		t.entries, t.frames = append(t.entries, parts[i].entries...), append(t.frames, parts[i].frames...)
@@ -115,12 +124,11 @@ func (a *Array) prepareTogether(t *txn, sp span, allocated, freed uint64) error 
 	return err
 }
 
-// prepare adds to t the new data and parity of one stripe.
-func (a *Array) prepare(t *txn, sp span, stripe int64, allocated, freed bool) error {
-	s := a.space.Load()
-	if !allocated {
-		a.prepareFirst(t, sp, stripe, freed)
-		return nil
+// prepare adds to t the new data and parity of a span's i'th stripe.
+func (a *Array) prepare(t *txn, sp span, i int, states stripeStates) error {
+	s, stripe := a.space.Load(), sp.first+int64(i)
+	if !states.allocated.Has(i) {
+		return a.prepareFirst(t, sp, stripe, states.freed.Has(i))
 	}
 	data, from := s.within(sp, stripe)
 	bands, n := s.bands(from, len(data))
@@ -134,7 +142,22 @@ func (a *Array) prepare(t *txn, sp span, stripe int64, allocated, freed bool) er
 
 // prepareFirst builds a whole new stripe. It may go straight home, where it
 // overwrites nothing, unless a crash could still undo the trim that freed it.
-func (a *Array) prepareFirst(t *txn, sp span, stripe int64, freed bool) {
+func (a *Array) prepareFirst(t *txn, sp span, stripe int64, freed bool) error {
+	site, err := a.siteOf(a.space.Load(), stripe)
+	if err != nil {
+		return err
+	}
+	f, cells := a.wholeStripe(sp, stripe)
+	e := format.Entry{Kind: format.Direct, Cells: cells, Site: site}
+	if freed || a.anyBad(stripe, 1) {
+		e = format.Entry{Kind: format.Allocate, Cells: cells}
+	}
+	t.add(e, f)
+	return nil
+}
+
+// wholeStripe builds a stripe from a span and zeros, and returns the cells that can be written.
+func (a *Array) wholeStripe(sp span, stripe int64) (*frame, layout.Set) {
 	s := a.space.Load()
 	f := newFrame(s, stripe, 0, s.rows, policy{})
 	for c := range f.code.Data.All {
@@ -149,14 +172,9 @@ func (a *Array) prepareFirst(t *txn, sp span, stripe int64, freed bool) {
 			copy(f.cells[c][max(sp.off-from, 0):], sp.data[max(from-sp.off, 0):])
 		}
 	}
-	e := format.Entry{Kind: format.Direct, Cells: f.on(a.view.Load().writable)}
-	f.encode(e.Cells & f.code.Parity)
-	for c := range e.Cells.All {
-		if slot, off := s.home(stripe, c, 0); freed || a.slots[slot].anyBad(off/block, (off+s.Chunk)/block) {
-			e.Kind = format.Allocate
-		}
-	}
-	t.add(e, f)
+	cells := f.on(a.view.Load().writable)
+	f.encode(cells & f.code.Parity)
+	return f, cells
 }
 
 // encode computes parity cells from the data cells.
@@ -226,40 +244,4 @@ func (a *Array) prepareBand(t *txn, sp span, stripe int64, b band) error {
 	}
 	t.add(e, f)
 	return nil
-}
-
-// writeHome writes the stripes of t that bypass the log, with one call for each
-// run of chunks on a member.
-func (a *Array) writeHome(t *txn) error {
-	goesHome := func(e format.Entry) bool { return e.Kind == format.Direct || a.options.unlogged }
-	if !slices.ContainsFunc(t.entries, goesHome) {
-		return nil
-	}
-	s, g := a.space.Load(), newGroup()
-	defer g.release()
-	t.pieces.of(s, t.entries)
-	for _, w := range a.view.Load().writers {
-		if t.pieces.sums[w.slot] == 0 {
-			continue
-		}
-		c, room := g.add(w.link), g.buffer(t.pieces.sums[w.slot]*block)
-		for _, p := range t.pieces.list {
-			if p.slot != w.slot || !goesHome(t.entries[p.entry]) {
-				continue
-			}
-			n := copy(room, t.frames[p.entry].cells[p.cell])
-			if last := len(c.segments) - 1; last >= 0 && c.segments[last].off+int64(len(c.segments[last].data)) == p.home {
-				c.segments[last].data = c.segments[last].data[:len(c.segments[last].data)+n]
-			} else {
-				c.write(room[:n], p.home)
-			}
-			room = room[n:]
-		}
-	}
-	if a.options.unlogged {
-		for i := range t.entries {
-			t.entries[i].Cells = 0
-		}
-	}
-	return a.run(g)
 }

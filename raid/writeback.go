@@ -93,6 +93,15 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 			return err
 		}
 	}
+	s := a.space.Load()
+	for i := range good {
+		stripe, _, _, _ := s.locate(slot, good[i].home*block)
+		site, err := a.siteOf(s, stripe)
+		if err != nil {
+			return err
+		}
+		good[i].to = s.at(site, stripe, good[i].home*block)
+	}
 	segments := mergeMoves(g, window, first, good)
 	for _, w := range a.view.Load().writers {
 		if w.slot != slot || len(segments) == 0 {
@@ -114,12 +123,12 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 		return err
 	}
 	for _, s := range segments {
-		a.slots[slot].clearBad(s.off/block, (s.off+int64(len(s.data)))/block)
+		a.slots[slot].clearBad(s.home/block, (s.home+int64(len(s.data)))/block)
 	}
 	if err != nil {
 		for _, c := range g.calls {
 			for _, s := range c.refused {
-				a.markBad(slot, s.off/block, int64(len(s.data)/block))
+				a.markBad(slot, s.home/block, int64(len(s.data)/block))
 			}
 		}
 	}
@@ -129,11 +138,11 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 // mergeMoves makes one write of each run of blocks that are neighbours at home.
 func mergeMoves(g *group, window []byte, first uint32, moves []move) (segments []segment) {
 	contents := func(m move) []byte { return window[int(m.at-first)*block:] }
-	slices.SortFunc(moves, func(x, y move) int { return cmp.Compare(x.home, y.home) })
+	slices.SortFunc(moves, func(x, y move) int { return cmp.Compare(x.to, y.to) })
 	var room []byte
 	for len(moves) > 0 {
 		n, inOrder := 1, true
-		for ; n < len(moves) && moves[n].home == moves[n-1].home+1; n++ {
+		for ; n < len(moves) && moves[n].home == moves[n-1].home+1 && moves[n].to == moves[n-1].to+block; n++ {
 			inOrder = inOrder && moves[n].at == moves[n-1].at+1
 		}
 		data := contents(moves[0])
@@ -146,7 +155,7 @@ func mergeMoves(g *group, window []byte, first uint32, moves []move) (segments [
 				copy(data[i*block:], contents(m)[:block])
 			}
 		}
-		segments = append(segments, segment{off: moves[0].home * block, data: data[:n*block]})
+		segments = append(segments, segment{off: moves[0].to, home: moves[0].home * block, data: data[:n*block]})
 		moves = moves[n:]
 	}
 	return segments

@@ -29,11 +29,11 @@ func (a *Array) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) er
 			if edge.start == edge.end {
 				continue
 			}
-			allocated, _, err := a.stripeStates(edge.start/s.stripeBytes, 1)
+			states, err := a.stripeStates(edge.start/s.stripeBytes, 1)
 			if err != nil {
 				return err
 			}
-			if allocated != 0 {
+			if states.allocated != 0 {
 				edges = append(edges, edge)
 			}
 		}

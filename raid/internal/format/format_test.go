@@ -14,20 +14,20 @@ import (
 var (
 	sampleLabel = Label{
 		Array: ID{1}, Self: ID{2}, Generation: 3, Created: 4, Clean: true,
-		Shape: Shape{"jbod", "mpg", 5, 60, 7, 8, 9, []int64{10, 11}, []layout.Segment{{Slot: 1, Chunks: 12}}},
+		Shape: Shape{"jbod", "mpg", 5, 60, 7, 8, 9, 4, 2, []int64{10, 11}, []layout.Segment{{Slot: 1, Chunks: 12}}},
 		Log:   Log{1 << 63, 14, 15, 16, 17},
 		Scrub: Scrub{1, 2, 3, 4, 5, 6, 7}, LastScrub: Scrub{8, 9, 10, 11, 12, 13, 14},
 		Roster: []Member{
 			{ID{2}, "d0", Rebuilding, "why", 1, true, 18, 19, 20, 21, 1<<64 - 1, disk.Counters{MediumErrors: 22, SMARTWarnings: 23}},
 			{ID: ID{3}, Role: Spare, Slot: NoSlot},
 		},
-		Bad: []Bad{{1, 24, 25}},
+		Bad: []Bad{{1, 24, 25}}, Vacant: []int64{16, 0},
 	}
 	sampleRecord = Record{
-		Batch: Batch{1, 2, 3, 4, 5, []Part{{6, 7, 8}, {9, 10, 11}}, []Entry{{Direct, 12, 13, 14, 1 << 63, 16}}},
+		Batch: Batch{1, 2, 3, 4, 5, []Part{{6, 7, 8}, {9, 10, 11}}, []Entry{{Move, 12, 13, 14, 1 << 63, 16, 19, 20}}},
 		Slot:  1, Sums: []uint32{17, 18},
 	}
-	samplePage = Page{Number: 5, Generation: 6, Bits: Bits{7, 127: 8}, Written: Bits{11, 127: 12}, Stamps: [128]uint64{9, 127: 10}}
+	samplePage = Page{Number: 5, Generation: 6, Bits: Bits{7, 31: 8}, Written: Bits{11, 31: 12}, Stamps: [32]uint64{9, 31: 10}}
 )
 
 func encodePage(p *Page) []byte {
@@ -43,8 +43,28 @@ func TestRoundTrip(t *testing.T) {
 	if got, err := DecodeRecord(sampleRecord.Encode(nil, ID{1}), ID{1}); err != nil || !reflect.DeepEqual(*got, sampleRecord) {
 		t.Errorf("record: %+v, %v", got, err)
 	}
-	if got, err := DecodePage(encodePage(&samplePage), ID{1}, 5); err != nil || *got != samplePage {
+	if got, err := DecodePage(encodePage(&samplePage), ID{1}, 5); err != nil || !reflect.DeepEqual(*got, samplePage) {
 		t.Errorf("page: %+v, %v", got, err)
+	}
+}
+
+func TestPageHoldsEverySite(t *testing.T) {
+	const last = PageBits/MinSlab - 1
+	want := map[int64]int64{0: 0, 7: 1<<32 - 1, last: 1<<40 - 2}
+	p := samplePage.Clone()
+	for i, site := range want {
+		p.SetSite(i, site)
+	}
+	p.Clone().SetSite(0, 99)
+	got, err := DecodePage(encodePage(p), ID{1}, 5)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i := range int64(last + 1) {
+		site, moved := got.Site(i)
+		if to, has := want[i]; moved != has || has && site != to {
+			t.Errorf("slab %d: site %d, moved %v", i, site, moved)
+		}
 	}
 }
 
@@ -64,6 +84,7 @@ func TestLargestLabelFits(t *testing.T) {
 		Shape:  Shape{Level: long, MapOffsets: make([]int64, MaxSlots), Segments: make([]layout.Segment, MaxSegments)},
 		Roster: slices.Repeat([]Member{{Name: long, Reason: long}}, MaxRoster),
 		Bad:    make([]Bad, MaxBad),
+		Vacant: make([]int64, MaxVacant),
 	}
 	if n := len(l.Encode(nil)); n > LabelArea {
 		t.Errorf("%d bytes", n)
@@ -118,7 +139,7 @@ func FuzzPage(f *testing.F) {
 	f.Add(encodePage(&samplePage))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if p, err := DecodePage(reseal(b), ID{1}, 5); err == nil {
-			if again, err := DecodePage(encodePage(p), ID{1}, 5); err != nil || *p != *again {
+			if again, err := DecodePage(encodePage(p), ID{1}, 5); err != nil || !reflect.DeepEqual(p, again) {
 				t.Fatalf("the page came back changed: %v", err)
 			}
 		}

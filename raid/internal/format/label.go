@@ -12,6 +12,7 @@ const (
 	MaxRoster   = 160
 	MaxSegments = 256
 	MaxBad      = 1024
+	MaxVacant   = 512
 )
 
 const labelMagic = "VLSDARRY"
@@ -75,6 +76,8 @@ type Shape struct {
 	LogHalf          int64   // bytes in each half of the log
 	SecondLabel      int64   // offset of the second label
 	MapPages         int64   // room for this many map pages
+	Slab             int64   // stripes that move together; 0 if none can
+	Vacancies        int64   // sites beyond one for each slab
 	MapOffsets       []int64 // by slot
 	Segments         []layout.Segment
 }
@@ -100,6 +103,7 @@ type Label struct {
 	LastScrub   Scrub
 	Roster      []Member
 	Bad         []Bad
+	Vacant      []int64 // the sites that hold no slab before Log.Epoch
 }
 
 // Find returns the roster's entry for id, or nil.
@@ -126,7 +130,7 @@ func (l *Label) Encode(b []byte) []byte {
 
 	s := &l.Shape
 	b = appendText(appendText(b, s.Level), s.Placement)
-	b = appendInts(b, s.Chunk, s.Stripes, s.LogHalf, s.SecondLabel, s.MapPages)
+	b = appendInts(b, s.Chunk, s.Stripes, s.LogHalf, s.SecondLabel, s.MapPages, s.Slab, s.Vacancies)
 	b = appendInts(le.AppendUint32(b, uint32(len(s.MapOffsets))), s.MapOffsets...)
 	b = le.AppendUint32(b, uint32(len(s.Segments)))
 	for _, seg := range s.Segments {
@@ -153,7 +157,7 @@ func (l *Label) Encode(b []byte) []byte {
 	for _, r := range l.Bad {
 		b = appendInts(append(b, byte(r.Slot)), r.Start, r.End)
 	}
-	return finish(b)
+	return finish(appendInts(le.AppendUint32(b, uint32(len(l.Vacant))), l.Vacant...))
 }
 
 // LabelLength returns how many bytes the label that starts b claims, or 0.
@@ -169,6 +173,7 @@ func DecodeLabel(b []byte) (*Label, error) {
 	l.Shape = Shape{
 		Level: r.text(), Placement: r.text(),
 		Chunk: r.i64(), Stripes: r.i64(), LogHalf: r.i64(), SecondLabel: r.i64(), MapPages: r.i64(),
+		Slab: r.i64(), Vacancies: r.i64(),
 	}
 	for range r.count(8) {
 		l.Shape.MapOffsets = append(l.Shape.MapOffsets, r.i64())
@@ -194,6 +199,9 @@ func DecodeLabel(b []byte) (*Label, error) {
 	for range r.count(17) {
 		l.Bad = append(l.Bad, Bad{int(r.u8()), r.i64(), r.i64()})
 	}
+	for range r.count(8) {
+		l.Vacant = append(l.Vacant, r.i64())
+	}
 	if r.bad || !l.consistent() {
 		return nil, ErrInvalid
 	}
@@ -206,6 +214,10 @@ func (l *Label) consistent() bool {
 		len(l.Shape.Segments) <= MaxSegments && l.Find(l.Self) != nil && l.Log.Next > 0
 	for _, s := range l.Shape.Segments {
 		ok = ok && s.Slot < slots && s.Chunks <= l.Shape.Stripes
+	}
+	ok = ok && l.Shape.Vacancies <= MaxVacant && int64(len(l.Vacant)) <= l.Shape.Vacancies
+	for _, site := range l.Vacant {
+		ok = ok && l.Shape.Slab > 0 && site-l.Shape.Vacancies < l.Shape.Stripes/l.Shape.Slab
 	}
 	for _, b := range l.Bad {
 		ok = ok && b.Slot < slots && b.Start < b.End

@@ -13,7 +13,11 @@ const (
 	Allocate                 // a whole new stripe, in the log
 	Direct                   // a whole new stripe, already home
 	Free                     // stripes that become unallocated
+	Move                     // a whole stripe, already at the site that its slab moves to
 )
+
+// Bypasses reports whether an entry's blocks are at home, and not in the log.
+func (k Kind) Bypasses() bool { return k == Direct || k == Move }
 
 // An Entry changes Count rows of a stripe from Row on, or frees Count stripes. A
 // row is the blocks at one offset of each of a stripe's cells.
@@ -23,6 +27,8 @@ type Entry struct {
 	Row, Count int
 	Cells      layout.Set // get new contents
 	Void       layout.Set // are unknown from now on
+	Site       int64      // where the slab of a Direct or Move lies
+	From       int64      // where that of a Move lay
 }
 
 // A Part is one slot's share of a batch.
@@ -46,12 +52,12 @@ type Batch struct {
 type Record struct {
 	Batch
 	Slot int
-	Sums []uint32 // one for each block of the slot's cells, Direct ones too
+	Sums []uint32 // one for each block of the slot's cells, those at home too
 }
 
 const (
 	partSize  = 16
-	entrySize = 31
+	entrySize = 47
 )
 
 // RecordBlocks is the length of a header with so many parts, entries and sums.
@@ -69,7 +75,7 @@ func (r *Record) Encode(b []byte, array ID) []byte {
 	}
 	b = le.AppendUint32(b, uint32(len(r.Entries)))
 	for _, e := range r.Entries {
-		b = appendInts(append(b, byte(e.Kind)), e.Stripe, int64(e.Cells), int64(e.Void))
+		b = appendInts(append(b, byte(e.Kind)), e.Stripe, int64(e.Cells), int64(e.Void), e.Site, e.From)
 		b = le.AppendUint32(le.AppendUint16(b, uint16(e.Row)), uint32(e.Count))
 	}
 	b = le.AppendUint32(b, uint32(len(r.Sums)))
@@ -95,9 +101,9 @@ func DecodeRecord(b []byte, array ID) (*Record, error) {
 	for range r.count(entrySize) {
 		e := Entry{
 			Kind: Kind(r.u8()), Stripe: r.i64(), Cells: layout.Set(r.u64()), Void: layout.Set(r.u64()),
-			Row: int(r.u16()), Count: int(r.u32()),
+			Site: r.i64(), From: r.i64(), Row: int(r.u16()), Count: int(r.u32()),
 		}
-		r.bad = r.bad || e.Kind < Update || e.Kind > Free
+		r.bad = r.bad || e.Kind < Update || e.Kind > Move
 		rec.Entries = append(rec.Entries, e)
 	}
 	for range r.count(4) {
