@@ -51,13 +51,6 @@ func (p *Power) Disks() []*Disk {
 	return slices.Clone(p.disks)
 }
 
-// Ops returns the number of operations so far.
-func (p *Power) Ops() int64 {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.ops
-}
-
 // CutAfter lets n more operations succeed. The next is in flight at the cut: it
 // fails, but any part of it may land.
 func (p *Power) CutAfter(n int64) {

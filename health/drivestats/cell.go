@@ -45,7 +45,7 @@ func (t *table) number(i int) (float64, error) {
 	}
 	v, err := strconv.ParseFloat(strings.Replace(plain, ",", ".", 1), 64)
 	if err != nil || !(v >= 0 && v < 1e19) {
-		t.stats.Ignored.add(t.columns[i]+" is negative or not a number", 1, t.place)
+		addNote(&t.stats.Ignored, t.columns[i]+" is negative or not a number", 1, t.place)
 		return math.NaN(), nil
 	}
 	return v, nil

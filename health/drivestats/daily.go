@@ -42,7 +42,7 @@ type Daily struct {
 	index    map[drive]int
 	attrs    map[string]*attrSet
 	stats    Stats
-	replayed Notes
+	replayed []Note
 }
 
 // drive is an identity: two makers may use one serial number.
@@ -210,9 +210,9 @@ func (d *Daily) Replay(fn func(*health.Sample) error) error {
 			place := func() string { return fmt.Sprintf("%q on %s", id.serial, day) }
 			switch {
 			case i > 0 && rows[i-1].drive == r.drive:
-				d.replayed.add("a second row for one drive and date", 1, place)
+				addNote(&d.replayed, "a second row for one drive and date", 1, place)
 			case dead[r.drive]:
-				d.replayed.add("after the drive's failure", 1, place)
+				addNote(&d.replayed, "after the drive's failure", 1, place)
 			default:
 				dead[r.drive] = r.failed
 				sample = health.Sample{Day: day, Serial: id.serial, Model: id.model, Failed: r.failed, Values: r.values(sample.Values[:0])}

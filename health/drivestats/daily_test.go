@@ -160,7 +160,7 @@ func TestSkippedRowsAreExplained(t *testing.T) {
 	if got := dump(t, d); got != cleanRows+"2020-03-13 D \"M 1\" false []\n" {
 		t.Errorf("got\n%s", got)
 	}
-	want := Notes{
+	want := []Note{
 		{"no readable date", 1, path + ":5"},
 		{"no serial number", 1, path + ":6"},
 		{"failure is neither 0 nor 1", 1, path + ":7"},

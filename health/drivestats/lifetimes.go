@@ -160,13 +160,13 @@ func (r *fleetReader) finish() error {
 	if err := cal.settled(); err != nil {
 		return err
 	}
-	var ageless Notes
+	var ageless []Note
 	err := r.daily.Replay(func(s *health.Sample) error {
 		hours, known := s.Values.Get(health.PowerOnHours)
 		i, seen := r.index[drive{s.Serial, s.Model}]
 		switch {
 		case !seen && !known:
-			ageless.add("no smart_9_raw", 1, func() string { return fmt.Sprintf("%q on %s", s.Serial, s.Day) })
+			addNote(&ageless, "no smart_9_raw", 1, func() string { return fmt.Sprintf("%q on %s", s.Serial, s.Day) })
 			return nil
 		case !seen:
 			i = len(r.Drives)

@@ -1,13 +1,14 @@
 package drivestats
 
-// Stats says how much was read, and what was left out.
+// Stats says how much was read, and what was left out. Its lists have one entry
+// for each reason, in order of first sight.
 type Stats struct {
 	// Rows counts every row that isn't blank or a header.
 	Rows int `json:"rows"`
 	// Skipped explains the rows that were not used.
-	Skipped Notes `json:"skipped,omitempty"`
+	Skipped []Note `json:"skipped,omitempty"`
 	// Ignored explains the cells that were taken as missing though they held something.
-	Ignored Notes `json:"ignored,omitempty"`
+	Ignored []Note `json:"ignored,omitempty"`
 }
 
 // Note counts the times that one reason applied.
@@ -18,15 +19,13 @@ type Note struct {
 	First string `json:"first"`
 }
 
-// Notes has one entry for each reason, in order of first sight.
-type Notes []Note
-
-func (ns *Notes) add(reason string, count int, place func() string) {
-	for i := range *ns {
-		if (*ns)[i].Reason == reason {
-			(*ns)[i].Count += count
+// addNote keeps one entry for each reason, in order of first sight.
+func addNote(notes *[]Note, reason string, count int, place func() string) {
+	for i := range *notes {
+		if (*notes)[i].Reason == reason {
+			(*notes)[i].Count += count
 			return
 		}
 	}
-	*ns = append(*ns, Note{Reason: reason, Count: count, First: place()})
+	*notes = append(*notes, Note{Reason: reason, Count: count, First: place()})
 }

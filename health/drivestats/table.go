@@ -164,7 +164,7 @@ func (t *table) errorf(format string, args ...any) error {
 }
 
 // skip counts the present row as skipped.
-func (t *table) skip(reason string) { t.stats.Skipped.add(reason, 1, t.place) }
+func (t *table) skip(reason string) { addNote(&t.stats.Skipped, reason, 1, t.place) }
 
 // each calls fn for every row that has as many cells as the header.
 func (t *table) each(fn func() error) error {
@@ -177,7 +177,7 @@ func (t *table) each(fn func() error) error {
 			return nil
 		case errors.As(err, &syntax) && syntax.StartLine == syntax.Line:
 			t.stats.Rows++
-			t.stats.Skipped.add("stray quotation mark", 1, func() string { return fmt.Sprintf("%s:%d", t.name, syntax.Line+t.offset) })
+			addNote(&t.stats.Skipped, "stray quotation mark", 1, func() string { return fmt.Sprintf("%s:%d", t.name, syntax.Line+t.offset) })
 			continue
 		case syntax != nil:
 			return fmt.Errorf("%s:%d: a quotation mark is never closed", t.name, syntax.StartLine+t.offset)

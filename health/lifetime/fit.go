@@ -12,8 +12,8 @@ import (
 	"github.com/vlsd-storage/vlsd/health"
 )
 
-// MinFailures is the fewest failures to which a curve is fitted.
-const MinFailures = 5
+// minFailures is the fewest failures to which a curve is fitted.
+const minFailures = 5
 
 // Why there is no fit.
 var (
@@ -127,10 +127,10 @@ func (d *Data) likelihood(f Family, mu, logSigma float64) (l likelihood) {
 	return l
 }
 
-// Fit fits one family. Its error is ErrTooFew or ErrNoMaximum.
+// Fit fits one family. Its error is ErrTooFew, with under five failures, or ErrNoMaximum.
 func (d *Data) Fit(f Family) (Fit, error) {
-	if d.Failures < MinFailures {
-		return Fit{}, fmt.Errorf("%w: %d, where %d are needed", ErrTooFew, d.Failures, MinFailures)
+	if d.Failures < minFailures {
+		return Fit{}, fmt.Errorf("%w: %d, where %d are needed", ErrTooFew, d.Failures, minFailures)
 	}
 	mu, logSigma := math.Log(d.Exposure/float64(d.Failures)), 0.0
 	fit, parameters, ok := Fit{covariance: symmetric{a: 1 / float64(d.Failures)}}, 1.0, true

@@ -82,7 +82,7 @@ func Regress(f Family, steps []Step) (Regression, error) {
 			x, y = append(x, math.Log(s.Age)), append(y, distuv.UnitNormal.Quantile(1-s.Survival))
 		}
 	}
-	if len(x) < MinFailures-1 {
+	if len(x) < minFailures-1 {
 		return Regression{}, fmt.Errorf("%w: the plot has %d points", ErrTooFew, len(x))
 	}
 	intercept, slope := stat.LinearRegression(x, y, nil, f == Exponential)

@@ -17,8 +17,8 @@ import (
 	"github.com/vlsd-storage/vlsd/health/lifetime"
 )
 
-// LowestBin is the highest count in the bin that also holds the drives without errors.
-const LowestBin = 1
+// lowestBin is the highest count in the bin that also holds the drives without errors.
+const lowestBin = 1
 
 // Model says that ln(mean life in days) = M - N·ln(count).
 type Model struct {
@@ -43,13 +43,13 @@ func Paper(counter health.Attr) (Model, bool) {
 
 // MeanLife returns the mean life, in days, of drives with the given count. A count of zero stands for the middle of its bin.
 func (m Model) MeanLife(count float64) float64 {
-	return math.Exp(m.M - m.N*math.Log(max(count, LowestBin/2.0)))
+	return math.Exp(m.M - m.N*math.Log(max(count, lowestBin/2.0)))
 }
 
 // Remaining returns the days left to a drive, which are negative if it has outlived
-// its mean. ok is false in the lowest bin, where only age would be speaking.
+// its mean. ok is false for a count of 0 or 1, where only age would be speaking.
 func (m Model) Remaining(count, ageDays float64) (days float64, ok bool) {
-	return m.MeanLife(count) - ageDays, count > LowestBin
+	return m.MeanLife(count) - ageDays, count > lowestBin
 }
 
 // Bin is the drives whose count is from Low to High.
@@ -77,8 +77,8 @@ type Fit struct {
 // ErrTooFewBins means that a line can't be tested.
 var ErrTooFewBins = errors.New("too few bins have a failure")
 
-// Significance returns the t statistic and two-sided P of a correlation r among n points.
-func Significance(r float64, n int) (t, p float64) {
+// significance returns the t statistic and two-sided P of a correlation r among n points.
+func significance(r float64, n int) (t, p float64) {
 	t = math.Abs(r) * math.Sqrt(float64(n-2)/max(1-r*r, 1e-12))
 	return t, 2 * distuv.StudentsT{Sigma: 1, Nu: float64(n - 2)}.Survival(t)
 }
@@ -102,7 +102,7 @@ func FitFleet(drives []health.Lifetime, counter health.Attr, shape, perDay float
 	if fit.R = stat.Correlation(x, y, nil); math.IsNaN(fit.R) { // every bin lives equally long
 		fit.R = 0
 	}
-	fit.T, fit.P = Significance(fit.R, len(x))
+	fit.T, fit.P = significance(fit.R, len(x))
 	fit.Significant = fit.R < 0 && fit.P <= 0.05
 	return fit, nil
 }

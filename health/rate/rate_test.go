@@ -27,7 +27,7 @@ func TestPublishedSignificance(t *testing.T) {
 		bins int
 		t, p float64
 	}{{-0.7555, 11, 3.460, 0.00717}, {-0.9616, 4, 4.955, 0.0384}, {-0.7879, 7, 2.861, 0.0354}} {
-		if gotT, gotP := Significance(c.r, c.bins); math.Abs(gotT/c.t-1) > 1e-3 || math.Abs(gotP/c.p-1) > 2e-3 {
+		if gotT, gotP := significance(c.r, c.bins); math.Abs(gotT/c.t-1) > 1e-3 || math.Abs(gotP/c.p-1) > 2e-3 {
 			t.Errorf("%+v: t %v, P %v", c, gotT, gotP)
 		}
 	}

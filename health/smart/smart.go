@@ -38,8 +38,8 @@ type Report struct {
 	Values health.Values
 }
 
-// MaxSize is the most that Parse reads.
-const MaxSize = 4 << 20
+// maxSize is the most that Parse reads.
+const maxSize = 4 << 20
 
 // Bits of smartctl's exit status.
 const (
@@ -85,13 +85,13 @@ type output struct {
 	scsiLogs
 }
 
-// Parse reads the output of one run.
+// Parse reads the output of one run, of up to 4 MiB.
 func Parse(r io.Reader) (Report, error) {
-	data, err := io.ReadAll(io.LimitReader(text.Decode(r), MaxSize+1))
+	data, err := io.ReadAll(io.LimitReader(text.Decode(r), maxSize+1))
 	if err != nil {
 		return Report{}, err
 	}
-	if len(data) > MaxSize {
+	if len(data) > maxSize {
 		return Report{}, errors.New("more than 4 MiB is too long for smartctl's output")
 	}
 	if !utf8.Valid(data) {

@@ -92,7 +92,7 @@ func TestVerdicts(t *testing.T) {
 		"{\"serial_number\": \"\xe9\"}":           "not UTF-8",
 		`{"local_time":{"time_t":1637039918000}}`: "not a time in seconds",
 		`{"hello":1}`:                             "no smartctl, device or serial_number",
-		strings.Repeat(" ", MaxSize+1):            "too long",
+		strings.Repeat(" ", maxSize+1):            "too long",
 	} {
 		if _, err := Parse(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
