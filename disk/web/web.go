@@ -27,7 +27,7 @@ type Options struct {
 
 // A Disk is a [disk.Disk] on a web server. A store is a [disk.Grower] too.
 type Disk struct {
-	mode
+	mode mode
 }
 
 // A mode is a *store or a *resource.
@@ -87,6 +87,35 @@ func (d *Disk) ReadOnly() bool {
 	_, ok := d.mode.(*resource)
 	return ok
 }
+
+// Read implements [disk.Disk].
+func (d *Disk) Read(ctx context.Context, p []byte, off int64) error {
+	return d.mode.Read(ctx, p, off)
+}
+
+// Write implements [disk.Disk].
+func (d *Disk) Write(ctx context.Context, p []byte, off int64) error {
+	return d.mode.Write(ctx, p, off)
+}
+
+// Flush implements [disk.Disk].
+func (d *Disk) Flush(ctx context.Context) error { return d.mode.Flush(ctx) }
+
+// Zero implements [disk.Disk].
+func (d *Disk) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) error {
+	return d.mode.Zero(ctx, off, n, flags)
+}
+
+// Extents implements [disk.Disk].
+func (d *Disk) Extents(ctx context.Context, off, n int64) ([]disk.Extent, error) {
+	return d.mode.Extents(ctx, off, n)
+}
+
+// Size implements [disk.Disk].
+func (d *Disk) Size() int64 { return d.mode.Size() }
+
+// Close implements [disk.Disk].
+func (d *Disk) Close() error { return d.mode.Close() }
 
 // Grow implements [disk.Grower].
 func (d *Disk) Grow(ctx context.Context, size int64) error {
