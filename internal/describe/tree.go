@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"github.com/vlsd-storage/vlsd/internal/api"
+	"github.com/vlsd-storage/vlsd/internal/jobs"
+	"github.com/vlsd-storage/vlsd/raid"
 )
 
 // A Stack is a run of layers that each wrap only the next, shown as one row of a tree.
@@ -122,13 +124,11 @@ type Jobs struct {
 
 // Work sums the jobs of v's arrays.
 func Work(v api.Volume) Jobs {
-	var j Jobs
+	var sum jobs.Sum
 	for _, a := range Arrays(v.Graph) {
-		j.Rebuild = addProgress(j.Rebuild, a.Rebuild)
-		j.Scrub = addProgress(j.Scrub, a.Scrub)
-		j.LastScrub = addReports(j.LastScrub, a.LastScrub)
+		sum.Add((*raid.Progress)(a.Rebuild), (*raid.Progress)(a.Scrub), (*raid.ScrubReport)(a.LastScrub))
 	}
-	return j
+	return Jobs{(*api.Progress)(sum.Rebuild), (*api.Progress)(sum.Scrub), (*api.ScrubReport)(sum.LastScrub)}
 }
 
 // Arrays lists the arrays at or beneath n, but not those within a member that is out of service.
@@ -148,25 +148,4 @@ func Arrays(n *api.Node) []*api.Array {
 
 func lost(m api.Member) bool {
 	return m.State == api.MemberFailed || m.State == api.MemberMissing || m.State == api.MemberStale
-}
-
-func addProgress(a, b *api.Progress) *api.Progress {
-	if a == nil || b == nil {
-		return cmp.Or(a, b)
-	}
-	return &api.Progress{Done: a.Done + b.Done, Total: a.Total + b.Total}
-}
-
-func addReports(a, b *api.ScrubReport) *api.ScrubReport {
-	if a == nil || b == nil {
-		return cmp.Or(a, b)
-	}
-	sum := api.ScrubReport{
-		Finished: a.Finished, Checked: a.Checked + b.Checked, Found: a.Found + b.Found,
-		Mended: a.Mended + b.Mended, Guessed: a.Guessed + b.Guessed, Lost: a.Lost + b.Lost,
-	}
-	if b.Finished.After(a.Finished) {
-		sum.Finished = b.Finished
-	}
-	return &sum
 }

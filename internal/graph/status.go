@@ -7,6 +7,7 @@ import (
 
 	"github.com/vlsd-storage/vlsd/disk/variable"
 	"github.com/vlsd-storage/vlsd/internal/config"
+	"github.com/vlsd-storage/vlsd/internal/jobs"
 	"github.com/vlsd-storage/vlsd/raid"
 )
 
@@ -21,10 +22,8 @@ type Status struct {
 	// Members lists every member and spare at any depth, or the top stack if there is no array.
 	Members []Member `json:"members"`
 	Graph   *Node    `json:"graph"`
-	// These are summed over the arrays, and nil if no array has one.
-	Rebuild   *raid.Progress    `json:"rebuild,omitempty"`
-	Scrub     *raid.Progress    `json:"scrub,omitempty"`
-	LastScrub *raid.ScrubReport `json:"last_scrub,omitempty"`
+	// Sum is the work of the arrays that are in service.
+	jobs.Sum
 }
 
 // A Member is an array's view of one member, and the bottom of its stack.
@@ -240,32 +239,10 @@ func (s *Status) collect(n *Node, host string, live bool) {
 			}
 		}
 		if live {
-			s.Rebuild, s.Scrub = sumProgress(s.Rebuild, a.Rebuild), sumProgress(s.Scrub, a.Scrub)
-			s.LastScrub = sumReports(s.LastScrub, a.LastScrub)
+			s.Add(a.Rebuild, a.Scrub, a.LastScrub)
 		}
 	}
 	for _, c := range n.Children {
 		s.collect(c, host, live)
 	}
-}
-
-func sumProgress(a, b *raid.Progress) *raid.Progress {
-	if a == nil || b == nil {
-		return cmp.Or(a, b)
-	}
-	return &raid.Progress{Done: a.Done + b.Done, Total: a.Total + b.Total}
-}
-
-func sumReports(a, b *raid.ScrubReport) *raid.ScrubReport {
-	if a == nil || b == nil {
-		return cmp.Or(a, b)
-	}
-	sum := raid.ScrubReport{
-		Finished: a.Finished, Checked: a.Checked + b.Checked, Found: a.Found + b.Found,
-		Mended: a.Mended + b.Mended, Guessed: a.Guessed + b.Guessed, Lost: a.Lost + b.Lost,
-	}
-	if b.Finished.After(sum.Finished) {
-		sum.Finished = b.Finished
-	}
-	return &sum
 }
