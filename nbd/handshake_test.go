@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/testcert"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
-	"github.com/vlsd-storage/vlsd/nbd/internal/testcert"
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
 

@@ -18,8 +18,8 @@ import (
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/disk/disktest"
+	"github.com/vlsd-storage/vlsd/internal/testcert"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
-	"github.com/vlsd-storage/vlsd/nbd/internal/testcert"
 )
 
 func try(t *testing.T, tool string, args ...string) (string, error) {

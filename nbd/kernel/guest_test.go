@@ -8,8 +8,8 @@ import (
 	"runtime"
 	"testing"
 
+	"github.com/vlsd-storage/vlsd/internal/testcert"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
-	"github.com/vlsd-storage/vlsd/nbd/internal/testcert"
 )
 
 // TestGuest runs each script with the real programs, on Debian's kernel under QEMU.
