@@ -98,7 +98,8 @@ func planSpace(g Geometry, sizes []int64, tinySlabs bool) (*space, error) {
 	case tinySlabs:
 		s.Slab, s.Vacancies = format.MinSlab, 4
 	case smallest >= minSlabMember:
-		s.Slab, s.Vacancies = slab, min(s.LogHalf/(slab*s.Chunk), format.MaxVacant)
+		room := max(s.LogHalf, min(smallest/32, 2*maxLogHalf))
+		s.Slab, s.Vacancies = slab, min(room/(slab*s.Chunk), format.MaxVacant)
 	}
 	if g.Level == JBOD {
 		// A jbod's map cannot move, as some members may never grow. Leave it room.
