@@ -144,11 +144,11 @@ func (a *Array) plan(b *format.Batch, frees bool) bool {
 	}
 
 	room := s.halfBlocks()
-	if !frees {
-		room -= room / 8 // trims must fit when a full disk keeps the log from emptying
+	fits := e.pages < epochPages
+	if !frees { // trims must fit when a full disk keeps the log from emptying
+		room -= room / 8
+		fits = fits && e.direct*s.Chunk*int64(s.Cells) < 2*s.LogHalf*int64(s.Slots) && (e.moves == 0 || 2*e.moves < s.Vacancies)
 	}
-	fits := e.pages < epochPages && e.direct*s.Chunk*int64(s.Cells) < 2*s.LogHalf*int64(s.Slots)
-	fits = fits && (e.moves == 0 || 2*e.moves < s.Vacancies)
 	b.Parts = b.Parts[:0]
 	for slot := range s.Slots {
 		b.Parts = append(b.Parts, format.Part{Previous: l.previous[slot], Position: e.filled[slot]})

@@ -44,13 +44,8 @@ func (a *Array) recover() {
 		return
 	}
 
-	// The map may hold moves that the log has lost, so no site is known to be vacant.
-	if a.log.active.last < a.label.Log.Committed {
-		a.labelMu.Lock()
-		a.mu.Lock()
-		a.label.Vacant = nil
-		a.mu.Unlock()
-		a.labelMu.Unlock()
+	if a.log.active.last < a.label.Log.Committed && a.view.Load().failure == nil {
+		a.forgetLostMoves()
 	}
 	if replayed > 0 {
 		a.report("recovered", "", fmt.Sprintf("replayed %d batches from the log", replayed))
@@ -62,6 +57,21 @@ func (a *Array) recover() {
 	if a.drainLocked() != nil && replayed > 0 && !undone {
 		a.log.broken.Store(false)
 		a.log.skip = a.generation() << 20
+	}
+}
+
+// forgetLostMoves deals with a log that ends before batches that may be partly in
+// the map. The members must agree on where each slab is, and no site is known to be vacant.
+func (a *Array) forgetLostMoves() {
+	err := a.copyMap(a.space.Load(), a.view.Load().writers, directly)
+	if err == nil {
+		err = a.update(2, func() { a.label.Vacant = nil })
+	}
+	if err != nil {
+		a.labelMu.Lock()
+		defer a.labelMu.Unlock()
+		a.fail(err)
+		a.publish()
 	}
 }
 

@@ -23,7 +23,7 @@ type vacancies struct {
 	mu    sync.Mutex
 	free  []int64 // sorted
 	shift int64   // from the last slab to its site
-	// limbo is the sites of failed batches, which recovery might yet roll forward.
+	// limbo is sites that could not be written, or whose batch recovery might yet roll forward.
 	limbo []int64
 }
 
@@ -44,10 +44,10 @@ func (v *vacancies) take(slab int64) (site int64, ok bool) {
 }
 
 // giveBack returns the sites that a failed txn took.
-func (v *vacancies) giveBack(t *txn, mayBeLogged bool) {
+func (v *vacancies) giveBack(t *txn, inDoubt bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if mayBeLogged {
+	if inDoubt {
 		v.limbo = append(v.limbo, t.sites...)
 		return
 	}

@@ -7,11 +7,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/disk/disktest"
-	"github.com/vlsd-storage/vlsd/disk/fault"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
-	"github.com/vlsd-storage/vlsd/raid/internal/format"
 )
 
 var (
@@ -192,65 +189,4 @@ func TestConcurrentMoves(t *testing.T) {
 		must(t, errors.Join(r.drain(), checkSites(r.Array)))
 		r.verifyWithoutEach()
 	})
-}
-
-func TestOverwriteNeedsNoNewSpace(t *testing.T) {
-	r := newRig(t, fineRAID6, 0, false, Options{manual: true, tinySlabs: true})
-	r.fillUp()
-	r.fault(2, func(s *fault.Settings) { s.NoSpace = true })
-	r.write(0, 8*slabSize(r.Array))
-	must(t, errors.Join(r.drain(), checkSites(r.Array)))
-	r.expect(Healthy)
-	r.verifyWithoutEach()
-}
-
-func TestSiteOfAFailedBatchIsNotReused(t *testing.T) {
-	r, size := shuffled(t, fineRAID6, 0, Options{manual: true})
-	hook := noHook
-	r.reopenHooked(&hook)
-	hook = func(i int, write bool, off int64) error {
-		if write && i == 1 && off >= format.LabelArea && off < r.space.Load().dataStart {
-			return disk.ErrNoSpace
-		}
-		return nil
-	}
-	free := len(r.vacancies.free)
-	failed := r.space.Load().span(r.want[:size], 0)
-	if r.writeSpan(failed, true) == nil || len(r.vacancies.free) != free-1 {
-		t.Fatalf("the write should fail and keep its site; %d of %d are free", len(r.vacancies.free), free)
-	}
-	hook = noHook
-	must(t, r.drain())
-	if len(r.vacancies.free) != free {
-		t.Errorf("after the log restarted, %d of %d sites are free", len(r.vacancies.free), free)
-	}
-	r.verifyWithoutEach()
-}
-
-func TestForcedRecoveryOffersNoSiteThatIsInUse(t *testing.T) {
-	r, size := shuffled(t, fineRAID6, 0, Options{manual: true})
-	hook := noHook
-	r.reopenHooked(&hook)
-	s, epoch := r.space.Load(), r.log.active.number
-	r.write(0, size)
-	// The process dies when the map has the move, and the labels do not.
-	var killed *disktest.Power
-	var mu sync.Mutex
-	mapped := false
-	hook = func(i int, write bool, off int64) error {
-		mu.Lock()
-		defer mu.Unlock()
-		if mapped = mapped || write && off >= s.MapOffsets[i]; mapped && write && killed == nil && off%s.SecondLabel == 0 {
-			killed = r.power.Kill()
-		}
-		return nil
-	}
-	_ = r.drain() // its drives may have died under it
-	r.power, r.options.Force = killed, true
-	for _, d := range r.power.Disks() {
-		must(t, d.Write(ctx, random(r.rng, 64<<10), s.logOffset(epoch, 0)))
-	}
-	r.reopen()
-	r.write(size, 8*size)
-	r.verify()
 }

@@ -1,10 +1,12 @@
 package raid
 
 import (
+	"errors"
 	"runtime"
 	"slices"
 	"sync"
 
+	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
 )
 
@@ -125,7 +127,7 @@ func (a *Array) commit(t *txn) error {
 	t.pieces.of(a.space.Load(), t.entries)
 	t.sum()
 	if err := a.writeHome(t); err != nil {
-		a.vacancies.giveBack(t, false)
+		a.vacancies.giveBack(t, !errors.Is(err, disk.ErrNoSpace))
 		return err
 	}
 	err := a.enqueue(t)

@@ -21,8 +21,8 @@ func (a *Array) Write(ctx context.Context, p []byte, off int64) error {
 		}
 		sp := a.space.Load().span(p, off)
 		err := a.writeSpan(sp, true)
-		// A vacant site may need space that the slab's own does not.
-		if errors.Is(err, disk.ErrNoSpace) && sp.n >= format.MinSlab {
+		// A vacant site may lack space, or have a bad block, where the slab's own does not.
+		if sp.n >= format.MinSlab && (errors.Is(err, disk.ErrNoSpace) || errors.Is(err, ErrLastCopy) && errors.Is(err, disk.ErrMedium)) {
 			err = a.writeSpan(sp, false)
 		}
 		// Trimmed stripes give their space back only at a checkpoint.
@@ -70,6 +70,10 @@ func (a *Array) writeSpan(sp span, mayMove bool) error {
 			return err
 		}
 		sp = whole
+		// Reading may have repaired a block, and so put it in the log.
+		if states, err = a.stripeStates(sp.first, sp.n); err != nil {
+			return err
+		}
 	}
 
 	t := newTxn()
