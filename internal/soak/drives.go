@@ -1,6 +1,7 @@
 package soak
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -29,7 +30,11 @@ func scratchSpec(v *config.Volume) *config.Volume {
 	v.ReadOnly = false
 	size := int64(scratchSize)
 	for n := range v.Root.Walk() {
-		size = max(size, 64*n.Chunk)
+		if n.Type.IsArray() {
+			// An array moves slabs only if its members are large enough, as real ones are.
+			chunk := cmp.Or(n.Chunk, 64<<10)
+			size = max(size, 64*chunk, 528*min(chunk, 256<<10))
+		}
 	}
 	var scale func(n *config.Node, stored bool) time.Duration
 	scale = func(n *config.Node, stored bool) time.Duration {

@@ -19,6 +19,8 @@ const (
 	// that neighbours contend for those.
 	narrowLane = 37*disk.SectorSize + 16<<10
 	wideLane   = 11*disk.SectorSize + 320<<10
+	// A bulk lane holds a whole slab of most arrays, and is mostly written at once.
+	bulkLane = 3 << 19
 )
 
 type lane struct{ off, n int64 }
@@ -41,6 +43,9 @@ func lanes(size int64) (byWorker [workers][]lane) {
 	deal(deal(0, narrow, 2*workers), wide, workers)
 	deal(size/2/disk.SectorSize*disk.SectorSize, narrow, workers)
 	deal(size-workers*narrow, narrow, workers)
+	if size >= 10*bulkLane {
+		deal(2*bulkLane, bulkLane, 2)
+	}
 	return byWorker
 }
 
@@ -48,7 +53,7 @@ func lanes(size int64) (byWorker [workers][]lane) {
 func (l *life) step(ctx context.Context, d disk.Disk, in lane, rng *rand.Rand, noise *rand.ChaCha8) (err error) {
 	unit := pick[int64](rng, 1, disk.SectorSize, 4096, 4096)
 	n := 1 + rng.Int64N(min(in.n, pick[int64](rng, 700, 4096, 16<<10, in.n)))
-	if rng.IntN(12) == 0 {
+	if rng.IntN(12) == 0 || in.n == bulkLane && rng.IntN(4) > 0 {
 		n = in.n
 	}
 	off := in.off + rng.Int64N(in.n-n+1)
