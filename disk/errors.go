@@ -46,6 +46,7 @@ type Error struct {
 	Cause    error // may be nil; it does not affect the class
 }
 
+// Error names the class, the range and the cause.
 func (e *Error) Error() string {
 	s := fmt.Sprintf("%v at offset %d, length %d", e.Class, e.Off, e.Len)
 	if e.Cause != nil {

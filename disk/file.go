@@ -20,7 +20,7 @@ var (
 	errUnlinked  = errors.New("the file has been deleted")
 )
 
-// A File is a Disk, Grower and Splicer on a regular file or a block device.
+// A File is a Disk and a Grower on a regular file or a block device.
 //
 // When a flush fails, Linux forgets which pages it could not write, and may later
 // serve older bytes in their place. So from then on every call fails, until the

@@ -3,7 +3,6 @@ package disk
 import (
 	"context"
 	"errors"
-	"io"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -128,33 +127,3 @@ func (f *File) readSlowly(ctx context.Context, p []byte, off int64) (int, error)
 }
 
 func roundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
-
-// Splice implements Splicer. Where the kernel can tell, it declines a range that
-// is not all cached, since it could not abandon the wait for it.
-func (f *File) Splice(ctx context.Context, pipe int, off int64, n int) error {
-	if err := f.enter(ctx, off, int64(n), false); err != nil {
-		return err
-	}
-	defer f.calls.RUnlock()
-	if f.align != 0 || n > 0 && f.uncached(off, int64(n)) {
-		return ErrUnsupported
-	}
-	for n > 0 {
-		moved, err := unix.Splice(f.fd, &off, pipe, nil, n, unix.SPLICE_F_NONBLOCK)
-		if err == nil && moved == 0 {
-			err = io.EOF
-		}
-		if err != nil {
-			return f.classify(err, off, int64(n))
-		}
-		n -= int(moved)
-	}
-	return nil
-}
-
-func (f *File) uncached(off, n int64) bool {
-	var stat unix.Cachestat_t
-	page := int64(os.Getpagesize())
-	err := unix.Cachestat(uint(f.fd), &unix.CachestatRange{Off: uint64(off), Len: uint64(n)}, &stat, 0)
-	return err == nil && int64(stat.Cache) < (off+n-1)/page-off/page+1
-}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -172,20 +171,6 @@ func TestColdReadsRaceCancellation(t *testing.T) {
 		}
 		clear(p) // the race detector sees it if an abandoned read still has p
 		cancel()
-	}
-}
-
-func TestSplice(t *testing.T) {
-	f, _ := create(t, 1<<20)
-	must(t, f.Write(t.Context(), []byte("a spliced range"), 4090))
-	r, w, err := os.Pipe()
-	must(t, err)
-	defer r.Close()
-	must(t, disk.Splice(t.Context(), f, int(w.Fd()), 4092, 7))
-	wantErr(t, "memory", disk.Splice(t.Context(), disk.NewMemory(9), int(w.Fd()), 0, 1), disk.ErrUnsupported)
-	must(t, w.Close())
-	if got, err := io.ReadAll(r); err != nil || string(got) != "spliced" {
-		t.Fatalf("got %q, %v", got, err)
 	}
 }
 

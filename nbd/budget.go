@@ -30,8 +30,7 @@ func (c *conn) admit(size int) *request {
 		switch {
 		case c.requests < maxRequests && c.usage.private+n <= privateBytes:
 			return c.newRequest(usage{private: n})
-		case c.requests < maxRequests && (c.usage.shared == 0 || c.usage.shared+share <= limit/4) &&
-			c.srv.shared.TryAcquire(share):
+		case c.requests < maxRequests && c.deserves(n, share) && c.srv.shared.TryAcquire(share):
 			return c.newRequest(usage{shared: share})
 		case c.held > 0:
 			c.mu.Unlock()
@@ -49,6 +48,19 @@ func (c *conn) admit(size int) *request {
 		}
 	}
 	return nil
+}
+
+// deserves reports whether c may take a share for a request of n bytes. A quarter of
+// the memory keeps the disks busy, so the connections divide that, and the rest is
+// for requests that fit nowhere else.
+func (c *conn) deserves(n, share int64) bool {
+	sharers := c.srv.sharers.Load()
+	if c.usage.shared == 0 {
+		if sharers++; n > privateBytes {
+			return true
+		}
+	}
+	return (c.usage.shared+share)*sharers <= c.srv.opts.MaxInFlight/4
 }
 
 // awaitShared waits a while for shared memory. If none comes, it disconnects the
@@ -80,6 +92,9 @@ func (c *conn) stalled() bool {
 // newRequest needs c.mu.
 func (c *conn) newRequest(u usage) *request {
 	c.requests++
+	if c.usage.shared == 0 && u.shared > 0 {
+		c.srv.sharers.Add(1)
+	}
 	c.usage.private += u.private
 	c.usage.shared += u.shared
 	if len(c.free) == 0 {
@@ -97,10 +112,11 @@ func (c *conn) retire(r *request) {
 	c.usage.private -= r.private
 	c.usage.shared -= r.shared
 	if r.shared > 0 {
-		c.srv.shared.Release(r.shared)
+		if c.srv.shared.Release(r.shared); c.usage.shared == 0 {
+			c.srv.sharers.Add(-1)
+		}
 	}
 	bufpool.Put(r.data)
-	c.srv.pipes.release(r)
 	clear(r.reply)
 	r.data, r.reply = nil, r.reply[:0]
 	c.free = append(c.free, r)

@@ -20,8 +20,7 @@ type request struct {
 	wire.Request
 	usage
 	data  []byte   // pooled: a write's payload, or a reply's
-	pipes []pipe   // a read's payload, when it is spliced
-	reply [][]byte // what to send, before the pipes
+	reply [][]byte // what to send
 	head  [64]byte // room for a reply's header
 }
 
@@ -107,9 +106,6 @@ func (c *conn) call(r *request) error {
 	off, n := int64(r.Offset), int64(r.Length)
 	switch r.Type {
 	case wire.CmdRead:
-		if c.splice(r) {
-			return nil
-		}
 		r.data = bufpool.Get(int(n))
 		return c.disk.Read(c.ctx, r.data, off)
 	case wire.CmdWrite:

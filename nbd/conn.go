@@ -16,6 +16,7 @@ import (
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
 	"github.com/vlsd-storage/vlsd/nbd/internal/dial"
+	"github.com/vlsd-storage/vlsd/nbd/internal/socket"
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
 
@@ -149,9 +150,11 @@ func (c *conn) transmit() {
 	c.in = bufio.NewReaderSize(c.nc, bufferSize)
 	c.work = make(chan *request, maxRequests)
 	c.readerDone = make(chan struct{})
-	c.pace.init(disk.Splice(c.ctx, c.disk, -1, 0, 0) == nil)
-	c.sender.init(c.nc)
-	unpace(c.raw)
+	c.pace.init(isBareFile(c.disk))
+	c.out = newVectorWriter(c.nc)
+	if s, ok := c.raw.(*socket.Conn); ok {
+		s.MayLinger = func() bool { return c.running.Load() == 0 }
+	}
 
 	c.read()
 	<-c.readerDone

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
 
@@ -14,10 +15,11 @@ import (
 // watchdog appoints another reader if such a call stalls.
 const (
 	inlineBytes = 64 << 10
+	bulkBytes   = 1 << 20
 	quickRead   = 25 * time.Microsecond
 	// Slower writes are usually going to a log, and must overlap to share an append.
 	quickWrite = 10 * time.Microsecond
-	// A bare file takes one write at a time anyway, and splices in little time.
+	// A bare file takes one write at a time anyway.
 	quickFile = 100 * time.Microsecond
 	// A large write to a bare file is done best while its payload is in this core's
 	// cache. And a request that is alone has nothing to overlap with.
@@ -44,17 +46,26 @@ func (g *gauge) distrust() { g.mean.Store(int64(2 * g.limit)) }
 // pace is a connection's part in this.
 type pace struct {
 	reads, writes gauge
-	splices, bulk gauge         // large reads and writes; their limits are zero unless the disk is a bare file
+	bulk          gauge         // large writes; its limit is zero unless the disk is a bare file
 	alone         gauge         // small writes and flushes
 	turn          atomic.Uint64 // odd during an inline call
 	watched       atomic.Bool
 	seen          uint64 // turn at the watchdog's last look
 }
 
+// isBareFile reports whether d is a file with no layer on it, or says that it stands for one.
+func isBareFile(d disk.Disk) bool {
+	if front, ok := d.(interface{ BareFile() bool }); ok {
+		return front.BareFile()
+	}
+	_, ok := d.(*disk.File)
+	return ok
+}
+
 func (p *pace) init(bareFile bool) {
 	p.reads.limit, p.writes.limit, p.alone.limit = quickRead, quickWrite, quickAlone
 	if bareFile {
-		p.writes.limit, p.splices.limit, p.bulk.limit = quickFile, quickFile, quickAlone
+		p.writes.limit, p.bulk.limit = quickFile, quickAlone
 	}
 	p.distrust()
 }
@@ -62,7 +73,6 @@ func (p *pace) init(bareFile bool) {
 func (p *pace) distrust() {
 	p.reads.distrust()
 	p.writes.distrust()
-	p.splices.distrust()
 	p.bulk.distrust()
 	p.alone.distrust()
 }
@@ -70,9 +80,7 @@ func (p *pace) distrust() {
 // gauge returns nil for a request that is never served inline.
 func (p *pace) gauge(h wire.Request) *gauge {
 	switch {
-	case h.Length > inlineBytes && h.Length <= pipeSize && h.Type == wire.CmdRead && p.splices.limit > 0:
-		return &p.splices
-	case h.Length > inlineBytes && h.Length <= pipeSize && h.Type == wire.CmdWrite && h.Flags&wire.FlagFUA == 0 && p.bulk.limit > 0:
+	case h.Length > inlineBytes && h.Length <= bulkBytes && h.Type == wire.CmdWrite && h.Flags&wire.FlagFUA == 0 && p.bulk.limit > 0:
 		return &p.bulk
 	case h.Type == wire.CmdFlush:
 		return &p.alone

@@ -6,7 +6,7 @@ import (
 	"runtime"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
+	"github.com/vlsd-storage/vlsd/nbd/internal/socket"
 )
 
 // holdBytes bounds the replies that the reader gathers for one system call, so
@@ -25,7 +25,7 @@ type vectorWriter struct {
 
 func newVectorWriter(c net.Conn) vectorWriter {
 	switch c.(type) {
-	case *net.TCPConn, *net.UnixConn:
+	case *socket.Conn, *net.TCPConn, *net.UnixConn:
 		return vectorWriter{conn: c}
 	}
 	return vectorWriter{conn: c, buffer: bufio.NewWriterSize(c, bufferSize)}
@@ -33,6 +33,10 @@ func newVectorWriter(c net.Conn) vectorWriter {
 
 // write sends v, and clobbers it.
 func (w *vectorWriter) write(v [][]byte) error {
+	if s, ok := w.conn.(*socket.Conn); ok {
+		_, err := s.Writev(v)
+		return err
+	}
 	w.rest = v
 	if w.buffer == nil {
 		_, err := w.rest.WriteTo(w.conn)
@@ -47,7 +51,6 @@ func (w *vectorWriter) write(v [][]byte) error {
 // sender is the state of whichever goroutine has set conn.sending.
 type sender struct {
 	out    vectorWriter
-	drain  *pipeDrain // nil unless the connection is a bare socket
 	batch  []*request
 	vector [][]byte
 	broken bool
@@ -56,32 +59,9 @@ type sender struct {
 	sendingSince, receivingSince atomic.Int64
 }
 
-func (s *sender) init(c net.Conn) {
-	s.out = newVectorWriter(c)
-	if s.out.buffer == nil {
-		s.drain = newPipeDrain(c)
-	}
-}
-
-// unpace spares a loopback connection the host's congestion control. There is no
-// network to protect, and BBR's pacing timers cost more than sending the data.
-func unpace(c net.Conn) {
-	tcp, ok := c.(*net.TCPConn)
-	if !ok {
-		return
-	}
-	if a, ok := tcp.RemoteAddr().(*net.TCPAddr); !ok || !a.IP.IsLoopback() {
-		return
-	}
-	if raw, err := tcp.SyscallConn(); err == nil {
-		// Reno is always built in. If this fails, only speed is lost.
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno") })
-	}
-}
-
 // hold queues a reply that the reader will send before it next blocks.
 func (c *conn) hold(r *request) {
-	c.held += holdEach + len(r.data) + len(r.pipes)*pipeSize
+	c.held += holdEach + len(r.data)
 	c.mu.Lock()
 	c.queue = append(c.queue, r)
 	c.mu.Unlock()
@@ -142,18 +122,6 @@ func (s *sender) sendBatch() error {
 	s.vector = s.vector[:0]
 	for _, r := range s.batch {
 		s.vector = append(s.vector, r.reply...)
-		if len(r.pipes) == 0 {
-			continue
-		}
-		if err := s.out.write(s.vector); err != nil {
-			return err
-		}
-		s.vector = s.vector[:0]
-		for i := range r.pipes {
-			if err := s.drain.send(&r.pipes[i]); err != nil {
-				return err
-			}
-		}
 	}
 	if len(s.vector) == 0 {
 		return nil

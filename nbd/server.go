@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unicode/utf8"
@@ -20,6 +21,7 @@ import (
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/nbd/internal/dial"
+	"github.com/vlsd-storage/vlsd/nbd/internal/socket"
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
 
@@ -68,7 +70,7 @@ type Server struct {
 	log      *slog.Logger
 	logLimit *rate.Limiter
 	shared   *semaphore.Weighted
-	pipes    pipePool
+	sharers  atomic.Int64 // connections that hold some of it
 	watchdog watchdog
 
 	mu        sync.Mutex
@@ -164,7 +166,7 @@ func (s *Server) Serve(l net.Listener) error {
 	for {
 		c, err := l.Accept()
 		if err == nil {
-			go s.ServeConn(c)
+			go s.ServeConn(socket.Adopt(c))
 			continue
 		}
 		s.mu.Lock()
@@ -221,7 +223,6 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		ending = append(ending, c.done)
 	}
 	s.mu.Unlock()
-	defer s.pipes.close()
 	for _, done := range ending {
 		select {
 		case <-done:

@@ -181,8 +181,12 @@ func TestGaugeFollowsTheDisk(t *testing.T) {
 func TestRequestsOverlapWithinLimits(t *testing.T) {
 	for _, c := range []struct {
 		n    uint32
-		want int32
-	}{{512, maxRequests}, {512 << 10, 2 + 4}} {
+		want [4]int32 // by connection
+	}{
+		{512, [...]int32{maxRequests, maxRequests, maxRequests, maxRequests}},
+		{512 << 10, [...]int32{2 + 4, 2 + 2, 2 + 1, 2 + 1}}, // each newcomer's share is smaller
+		{2 << 20, [...]int32{1, 1, 1, 1}},                   // all of the shared memory
+	} {
 		d := newHookDisk()
 		var entered atomic.Int32
 		gate := make(chan struct{})
@@ -193,15 +197,16 @@ func TestRequestsOverlapWithinLimits(t *testing.T) {
 		})
 		f := serve(t, ServerOptions{MaxInFlight: 8 << 20}, d)
 		must(t, f.Add("well", Export{Disk: disk.NewMemory(testSize)}))
-		const hogs = 4
-		for range hogs {
+		var want int32
+		for _, more := range c.want {
+			want += more
 			f.enter("d").write(bytes.Repeat(wire.Request{Type: wire.CmdRead, Length: c.n}.Append(nil), 2*maxRequests))
+			testenv.Eventually(t, "the limit is reached", func() bool { return entered.Load() >= want })
 		}
-		testenv.Eventually(t, "the limit is reached", func() bool { return entered.Load() >= hogs*c.want })
-		// The hung export has all the shared memory, and another still works.
+		// Whatever the hung export holds, another still works.
 		wantBytes(t, connect(t, "nbd://"+f.addr+"/well", ClientOptions{}), fill(0, privateBytes), 0)
-		if got := entered.Load(); got != hogs*c.want {
-			t.Errorf("%d requests of %d bytes ran at once, want %d", got, c.n, hogs*c.want)
+		if got := entered.Load(); got != want {
+			t.Errorf("%d requests of %d bytes ran at once, want %d", got, c.n, want)
 		}
 		close(gate)
 	}
@@ -290,8 +295,8 @@ func TestShutdownWithStalledClients(t *testing.T) {
 	must(t, receive(t, async(func() error { return f.Shutdown(t.Context()) })))
 	flusher.expectEnd() // and no EIO
 	wantBytes(t, d, fill(0, 4), 0)
-	if f.pipes.open != 0 || !f.shared.TryAcquire(f.opts.MaxInFlight) {
-		t.Fatalf("memory or %d pipes are still held", f.pipes.open)
+	if f.sharers.Load() != 0 || !f.shared.TryAcquire(f.opts.MaxInFlight) {
+		t.Fatalf("memory or %d sharers are still held", f.sharers.Load())
 	}
 }
 
@@ -316,59 +321,6 @@ func TestNewClientWaitsForOrphanedWrites(t *testing.T) {
 	wantErr(t, err, disk.ErrLink)
 	release()
 	wantBytes(t, connect(t, f.uri(), ClientOptions{}), []byte("w"), 0)
-}
-
-// A spliceDisk counts splices, and can fail them halfway.
-type spliceDisk struct {
-	*disk.File
-	splices          atomic.Int32
-	broken, unusable atomic.Bool
-}
-
-func (d *spliceDisk) Splice(ctx context.Context, pipe int, off int64, n int) error {
-	if d.broken.Load() {
-		return errors.Join(d.File.Splice(ctx, pipe, 0, n/2), disk.ErrMedium)
-	}
-	err := d.File.Splice(ctx, pipe, off, n)
-	if err == nil && n > 0 {
-		d.splices.Add(1)
-	}
-	return err
-}
-
-func (d *spliceDisk) Read(ctx context.Context, p []byte, off int64) error {
-	if d.unusable.Load() {
-		return disk.ErrMedium
-	}
-	return d.File.Read(ctx, p, off)
-}
-
-func TestSplice(t *testing.T) {
-	d := &spliceDisk{File: newFile(t, testSize)}
-	data := make([]byte, 0, testSize)
-	for i := range uint32(testSize / 4) {
-		data = be.AppendUint32(data, i)
-	}
-	must(t, d.Write(t.Context(), data, 0))
-	f := serve(t, ServerOptions{}, d)
-	c := connect(t, f.uri(), ClientOptions{})
-	check := func() {
-		for _, r := range [][2]int{{0, 1 << 20}, {4097, 1 << 20}, {12345, 3<<20 + 1}, {testSize - 70000, 70000}} {
-			wantBytes(t, c, data[r[0]:][:r[1]], int64(r[0]))
-		}
-	}
-	check()
-	if n := d.splices.Load(); n < 4 {
-		t.Fatalf("only %d splices", n)
-	}
-	f.conn().splices.mean.Store(-int64(time.Hour)) // from here on, inline
-	d.broken.Store(true)
-	check()
-	d.unusable.Store(true)
-	wantErr(t, c.Read(t.Context(), make([]byte, 1<<20), 0), disk.ErrMedium)
-	d.broken.Store(false)
-	d.unusable.Store(false)
-	check()
 }
 
 func TestNoAllocationPerRequest(t *testing.T) {
@@ -396,7 +348,7 @@ func TestNoAllocationPerRequest(t *testing.T) {
 				if c := f.conn(); inline {
 					c.reads.mean.Store(0)
 					c.writes.mean.Store(0)
-					c.splices.mean.Store(0)
+					c.bulk.mean.Store(0)
 				} else {
 					c.distrust()
 				}

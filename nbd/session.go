@@ -38,9 +38,6 @@ func (s *Session) Certificate() *x509.Certificate {
 // RemoteAddr returns the client's address.
 func (s *Session) RemoteAddr() net.Addr { return s.conn.raw.RemoteAddr() }
 
-// Probe reports whether the client only asks about the export, and will do no I/O.
-func (s *Session) Probe() bool { return s.probe }
-
 // Done is closed when the session has ended and its last call to the disk has returned.
 func (s *Session) Done() <-chan struct{} { return s.done }
 

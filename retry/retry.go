@@ -22,7 +22,7 @@ type Options struct {
 	Backoff time.Duration
 }
 
-// A Disk retries the calls to another. It is a disk.Disk, Grower and Splicer.
+// A Disk retries the calls to another. It is a disk.Disk and a disk.Grower.
 type Disk struct {
 	below   disk.Disk
 	retries int
@@ -107,11 +107,6 @@ func (d *Disk) Flush(ctx context.Context) error { return d.below.Flush(ctx) }
 
 // Grow implements disk.Grower, with one try.
 func (d *Disk) Grow(ctx context.Context, size int64) error { return disk.Grow(ctx, d.below, size) }
-
-// Splice implements disk.Splicer, with one try.
-func (d *Disk) Splice(ctx context.Context, pipe int, off int64, n int) error {
-	return disk.Splice(ctx, d.below, pipe, off, n)
-}
 
 // Size implements disk.Disk.
 func (d *Disk) Size() int64 { return d.below.Size() }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/config"
 	"github.com/vlsd-storage/vlsd/internal/rangelock"
 	"github.com/vlsd-storage/vlsd/nbd"
 )
@@ -55,11 +56,14 @@ func (f *front) Size() int64 {
 	return f.v.record.Load().Size
 }
 
-func (f *front) Splice(ctx context.Context, pipe int, off int64, n int) error {
-	if t := f.v.tenure.Load(); t != nil && t.lease == f.lease {
-		return t.splice(ctx, pipe, off, n)
+// BareFile tells the NBD server that calls gain nothing from overlapping.
+func (f *front) BareFile() bool {
+	rec := f.v.record.Load()
+	if rec.Owner != f.self || rec.Config == nil {
+		return false
 	}
-	return disk.ErrUnsupported
+	root := rec.Config.Root
+	return root.Type == config.TypeFile && !root.Direct && (root.Node == "" || root.Node == f.self)
 }
 
 func (f *front) do(ctx context.Context, r request) ([]disk.Extent, error) {

@@ -95,17 +95,3 @@ func (t *tenure) mayPass(err error) bool {
 	since := t.failedAt.Load()
 	return since == nil || time.Since(*since) < holdTime
 }
-
-// splice is the zero-copy read. On any error the server reads instead.
-func (t *tenure) splice(ctx context.Context, pipe int, off int64, n int) error {
-	o := t.opening.Load()
-	if o == nil || !o.enter() {
-		return disk.ErrUnsupported
-	}
-	defer o.leave()
-	err := disk.Splice(ctx, o.disk, pipe, off, n)
-	if err == nil && !t.lease.Valid() {
-		return errNotNow
-	}
-	return err
-}

@@ -3,9 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
-	"io"
 	"log/slog"
-	"os"
 	"runtime"
 	"strings"
 	"sync"
@@ -57,18 +55,6 @@ func TestDataPathAllocatesNothing(t *testing.T) {
 		}); n != 0 {
 			t.Errorf("clustered=%v: %v allocations for a write and a read", clustered, n)
 		}
-	}
-}
-
-func TestSpliceReachesTheFile(t *testing.T) {
-	f := serving(t, false).front.Load()
-	must(t, f.Write(t.Context(), []byte("spliced"), 0))
-	r, w, err := os.Pipe()
-	must(t, err)
-	defer r.Close()
-	must(t, errors.Join(disk.Splice(t.Context(), f, int(w.Fd()), 0, 7), w.Close()))
-	if got, _ := io.ReadAll(r); string(got) != "spliced" {
-		t.Fatalf("got %q", got)
 	}
 }
 

@@ -96,13 +96,3 @@ func (m *meter) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) er
 }
 
 func (m *meter) Grow(ctx context.Context, size int64) error { return disk.Grow(ctx, m.Disk, size) }
-
-// Splice counts only success, since the caller follows any failure with a Read.
-func (m *meter) Splice(ctx context.Context, pipe int, off int64, n int) error {
-	start := now()
-	err := disk.Splice(ctx, m.Disk, pipe, off, n)
-	if err == nil && n > 0 { // an empty one only asks whether the disk can splice
-		m.stats.read.record(start, int64(n), nil)
-	}
-	return err
-}

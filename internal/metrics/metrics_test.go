@@ -133,25 +133,6 @@ func TestMeterGrows(t *testing.T) {
 	}
 }
 
-type splicer struct {
-	nothing
-	err error
-}
-
-func (s splicer) Splice(context.Context, int, int64, int) error { return s.err }
-
-func TestMeterSplices(t *testing.T) {
-	m := New()
-	for d, want := range map[disk.Disk]error{splicer{}: nil, splicer{err: disk.ErrMedium}: disk.ErrMedium, nothing{}: disk.ErrUnsupported} {
-		if err := disk.Splice(t.Context(), m.Volume("v", d), 0, 0, 100); !errors.Is(err, want) {
-			t.Errorf("%T gives %v, want %v", d, err, want)
-		}
-	}
-	if got := m.IO("v").Read; got.Calls != 1 || got.Bytes != 100 || got.Errors != 0 {
-		t.Errorf("counted %+v", got)
-	}
-}
-
 func TestBuckets(t *testing.T) {
 	var s opStats
 	s.record(now()-3*time.Second, 7, nil)
