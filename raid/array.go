@@ -45,8 +45,9 @@ type Array struct {
 	log   logState
 
 	checkpointMu sync.Mutex
-	sealed       *epoch // full, and on its way home
-	crashed      bool   // the last checkpoint may have been cut short
+	sealed       *epoch    // full, and on its way home
+	backlogs     []backlog // by slot
+	crashed      bool      // the last checkpoint may have been cut short
 
 	appended, durable atomic.Uint64 // batch numbers
 	used              atomic.Int64  // allocated stripes
@@ -115,7 +116,7 @@ func (a *Array) adoptLabel(l *format.Label, s *space) {
 	a.id, a.label, a.voting = l.Array, *l, Level(s.Level) == Vote
 	a.label.Roster, a.label.Bad, a.label.Clean, a.wasClean = nil, nil, false, l.Clean
 	a.space.Store(s)
-	a.slots = make([]overlay, s.Slots)
+	a.slots, a.backlogs = make([]overlay, s.Slots), make([]backlog, s.Slots)
 	for _, b := range l.Bad {
 		a.slots[b.Slot].markBad(b.Start, b.End)
 	}

@@ -99,6 +99,7 @@ func (l *link) checkBlank() error {
 // snapshot returns the label as it would be written now. The caller holds labelMu.
 func (a *Array) snapshot() *format.Label {
 	label := a.label
+	label.Roster = make([]format.Member, 0, len(a.members))
 	for _, m := range a.members {
 		if m.known() {
 			entry := m.Member

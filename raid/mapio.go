@@ -5,13 +5,16 @@ import (
 	"slices"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/bufpool"
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
 	"github.com/vlsd-storage/vlsd/raid/internal/layout"
 )
 
 // readPage returns one copy of a map page, or nil if it is not valid.
 func (a *Array) readPage(l *link, off, number int64, how patience) (page *format.Page, err error) {
-	_, err = l.readChecked(make([]byte, block), off, how, func(b []byte) bool {
+	buffer := bufpool.Get(block)
+	defer bufpool.Put(buffer)
+	_, err = l.readChecked(buffer, off, how, func(b []byte) bool {
 		page, _ = format.DecodePage(b, a.id, number)
 		return page != nil
 	})

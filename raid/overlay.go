@@ -102,9 +102,8 @@ type move struct {
 }
 
 // moves lists the blocks of the sealed epoch, or of both, in log order.
-func (o *overlay) moves(both bool) []move {
+func (o *overlay) moves(list []move, both bool) []move {
 	o.mu.RLock()
-	list := make([]move, 0, len(o.older))
 	for b, r := range o.older {
 		if _, again := o.newer[b]; !again || !both {
 			list = append(list, move{home: b, ref: r})

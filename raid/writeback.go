@@ -21,6 +21,12 @@ const (
 	writeBackDepth   = 32
 )
 
+// A backlog is one slot's part of a checkpoint. Its lists are reused, under checkpointMu.
+type backlog struct {
+	moves, good []move
+	segments    []segment
+}
+
 // writeBack copies the newest logged contents of each block to its home.
 func (a *Array) writeBack(both bool, changes []*pageChange) error {
 	s := a.space.Load()
@@ -34,7 +40,9 @@ func (a *Array) writeBack(both bool, changes []*pageChange) error {
 		if a.view.Load().source(slot) == nil {
 			return nil // the stamps will tell whoever takes the slot
 		}
-		moves := a.slots[slot].moves(both)
+		b := &a.backlogs[slot]
+		b.moves = a.slots[slot].moves(b.moves[:0], both)
+		moves := b.moves
 		if len(gone) > 0 {
 			moves = slices.DeleteFunc(moves, func(m move) bool {
 				stripe, _, _, _ := s.locate(slot, m.home*block)
@@ -102,7 +110,10 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 		}
 		good[i].to = s.at(site, stripe, good[i].home*block)
 	}
-	segments := mergeMoves(g, window, first, good)
+	b := &a.backlogs[slot]
+	segments := mergeMoves(b.segments[:0], g, window, first, good)
+	b.good, b.segments = good, segments
+	defer clear(segments)
 	for _, w := range a.view.Load().writers {
 		if w.slot != slot || len(segments) == 0 {
 			continue
@@ -136,7 +147,7 @@ func (a *Array) writeWindow(slot int, moves []move) error {
 }
 
 // mergeMoves makes one write of each run of blocks that are neighbours at home.
-func mergeMoves(g *group, window []byte, first uint32, moves []move) (segments []segment) {
+func mergeMoves(segments []segment, g *group, window []byte, first uint32, moves []move) []segment {
 	contents := func(m move) []byte { return window[int(m.at-first)*block:] }
 	slices.SortFunc(moves, func(x, y move) int { return cmp.Compare(x.to, y.to) })
 	var room []byte
@@ -169,7 +180,7 @@ func (a *Array) readWindow(l *link, slot int, window []byte, moves []move) (good
 	if wholeErr != nil && !isDamage(wholeErr) {
 		return nil, wholeErr
 	}
-	good = make([]move, 0, len(moves))
+	good = a.backlogs[slot].good[:0]
 	for _, m := range moves {
 		p, off := window[int(m.at-first)*block:][:block], int64(m.at)*block
 		ok := wholeErr == nil && format.Sum(p) == m.sum
