@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"path/filepath"
 	"syscall"
 
@@ -54,9 +53,7 @@ them, hands them to other nodes if there are any, and exits.`,
 				return err
 			}
 			slog.SetDefault(log)
-			if os.Getenv("GOGC") == "" {
-				debug.SetGCPercent(gcPercent)
-			}
+			tuneRuntime()
 			f.httpGiven = cmd.Flags().Changed("http")
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
@@ -109,10 +106,6 @@ func Main(args []string) int {
 	}
 	return 1
 }
-
-// gcPercent is low because the heap is mostly I/O buffers, which cost nothing to
-// scan, and serving makes next to no garbage.
-const gcPercent = 25
 
 // check fills in the defaults that come from the environment, and makes the logger.
 func (f *flags) check(stderr io.Writer) (*slog.Logger, error) {
