@@ -45,6 +45,7 @@ type sample struct {
 	cpu      time.Duration // of the server's process
 	mallocs  int64         // of vlsd; -1 for a peer
 	peakRSS  int64
+	stolen   float64 // share of the machine's time that its hypervisor gave to others
 }
 
 func (s sample) rate() float64 { return float64(s.requests) / s.elapsed.Seconds() }
@@ -57,11 +58,16 @@ func fio(ctx context.Context, s *server, j job, d time.Duration, seed int) (samp
 	if s.shallow {
 		j.depth = 1
 	}
+	// fio touches its buffers before the clock starts only if a job may write. With
+	// 64 connections they are 512 MiB, whose first touch would be most of a run.
+	if j.pattern == "read" {
+		j.pattern = "rw"
+	}
 	args := []string{
 		"--name=bench", "--thread", "--ioengine=nbd", "--uri=" + s.uri, "--output-format=json", "--group_reporting",
 		"--rw=" + j.pattern, fmt.Sprint("--bs=", j.block), fmt.Sprint("--iodepth=", j.depth),
 		fmt.Sprint("--numjobs=", s.connections), fmt.Sprint("--size=", share), fmt.Sprint("--offset_increment=", share),
-		"--norandommap", fmt.Sprint("--randseed=", seed+1), "--end_fsync=1",
+		"--rwmixread=100", "--norandommap", fmt.Sprint("--randseed=", seed+1), "--end_fsync=1",
 		"--exitall", // so that connections which started late add nothing outside the timed span
 	}
 	if j.flushEach {

@@ -68,7 +68,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (err erro
 }
 
 func (b *bench) parse(args []string) (rows []string, err error) {
-	allRows := slices.Concat(layoutNames, []string{"fill", "degraded", "data", "connections", "shallow", "latency"})
+	allRows := slices.Concat(layoutNames, []string{"fill", "degraded", "data", "connections", "shallow", "control", "latency"})
 	var allJobs []string
 	for _, j := range jobs {
 		allJobs = append(allJobs, j.name)

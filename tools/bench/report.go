@@ -1,16 +1,12 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"io"
-	"os"
-	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
-	"golang.org/x/sys/unix"
 )
 
 // A cell is one job on the two sides of a comparison.
@@ -37,12 +33,18 @@ func (c cell) median(side int, f func(sample) float64) float64 {
 	return m
 }
 
+// Beyond this share of stolen time, a cell says more about the hypervisor than the servers.
+const noisy = 0.1
+
 // ratio compares the two runs of each round, which were next to each other in time.
 func (c cell) ratio() string {
 	lo, median, hi := c.over(func(pair [2]sample) float64 { return pair[0].rate() / pair[1].rate() })
 	verdict := fmt.Sprintf("≥ %g", c.target)
 	if median < c.target {
 		verdict = fmt.Sprintf("**misses %g**", c.target)
+	}
+	if _, stolen, _ := c.over(func(pair [2]sample) float64 { return max(pair[0].stolen, pair[1].stolen) }); stolen > noisy {
+		verdict += fmt.Sprintf(", *%.0f%% stolen*", 100*stolen)
 	}
 	return fmt.Sprintf("%.2f× (%.2f–%.2f) %s", median, lo, hi, verdict)
 }
@@ -117,8 +119,11 @@ func (r *report) printDetails(w io.Writer) {
 	var rows [][]string
 	for _, c := range r.cells {
 		both := func(f func(int) string) string { return f(0) + " : " + f(1) }
-		mallocs := c.median(0, func(s sample) float64 { return float64(s.mallocs) / float64(s.requests) })
-		rows = append(rows, []string{c.names[0], c.job.title, both(c.speed), both(c.cpu), both(c.memory), fmt.Sprintf("%.2f", mallocs)})
+		mallocs := ""
+		if n := c.median(0, func(s sample) float64 { return float64(s.mallocs) / float64(s.requests) }); n >= 0 {
+			mallocs = fmt.Sprintf("%.2f", n)
+		}
+		rows = append(rows, []string{c.names[0], c.job.title, both(c.speed), both(c.cpu), both(c.memory), mallocs})
 	}
 	table(w, []string{"vlsd", "Job", "Speed, vlsd : other", "CPU µs a request", "Peak MiB resident", "Allocations a request"}, rows)
 }
@@ -132,27 +137,4 @@ func table(w io.Writer, head []string, rows [][]string) {
 	for _, row := range rows {
 		fmt.Fprintf(w, "| %s |\n", strings.Join(row, " | "))
 	}
-}
-
-// machine names the hardware and the versions behind the figures.
-func machine(b *bench) string {
-	cpuinfo, _ := os.ReadFile("/proc/cpuinfo")
-	_, model, _ := strings.Cut(string(cpuinfo), "model name\t: ")
-	model, _, _ = strings.Cut(model, "\n")
-	meminfo, _ := os.ReadFile("/proc/meminfo")
-	var host unix.Utsname
-	_ = unix.Uname(&host)
-
-	parts := []string{
-		fmt.Sprintf("%d cores, %s %s", runtime.NumCPU(), runtime.GOARCH, model),
-		humanize.IBytes(uint64(numberAfter(string(meminfo), "MemTotal:")) << 10),
-		"Linux " + unix.ByteSliceToString(host.Release[:]),
-	}
-	for _, program := range []string{b.vlsd, "fio", "nbdkit", "qemu-nbd"} {
-		if out, err := output(context.Background(), program, "--version"); err == nil {
-			line, _, _ := strings.Cut(string(out), "\n")
-			parts = append(parts, line)
-		}
-	}
-	return strings.Join(parts, "; ") + "."
 }

@@ -52,7 +52,7 @@ func (b *bench) comparison(row string) comparison {
 		}
 	case "data":
 		return comparison{[2]side{vlsd(b.layout, ", ten times the data", 10*b.size, nil), vlsd(b.layout, "", b.size, nil)}, within20}
-	case "connections", "shallow":
+	case "connections", "shallow", "control":
 		name := ", 64 connections"
 		if row == "shallow" {
 			name += " of depth 1"
@@ -60,6 +60,10 @@ func (b *bench) comparison(row string) comparison {
 		many := func(_ context.Context, s *server) error {
 			s.connections, s.shallow = int(min(64, s.size/mib)), row == "shallow"
 			return nil
+		}
+		if row == "control" { // what the client's 64 threads cost any server
+			peer := rivals["file"]
+			return comparison{[2]side{{peer.name + name, b.size, peer.setup, many}, {peer.name + ", one connection", b.size, peer.setup, nil}}, within20}
 		}
 		return comparison{[2]side{vlsd(b.layout, name, b.size, many), vlsd(b.layout, ", one connection", b.size, nil)}, within20}
 	}
@@ -99,7 +103,7 @@ func (b *bench) runRow(ctx context.Context, row string, r *report) error {
 		err := b.alternate(r, c, j, target, func(side, round int) (sample, error) {
 			return servers[side].measure(ctx, j, b.runtime, round)
 		})
-		if err == nil {
+		if err == nil && servers[0].control != "" {
 			err = b.profile(ctx, servers[0], row, j, b.runtime)
 		}
 		if err != nil {
@@ -156,9 +160,9 @@ func (b *bench) alternate(r *report, c comparison, j job, target float64, measur
 // measure runs j once.
 func (s *server) measure(ctx context.Context, j job, d time.Duration, round int) (result sample, err error) {
 	mallocs, err := s.countMallocs(ctx, func() error {
-		before := s.cpu()
+		cpu, machine := s.cpu(), readTicks()
 		result, err = fio(ctx, s, j, d, round)
-		result.cpu = s.cpu() - before
+		result.cpu, result.stolen = s.cpu()-cpu, machine.stolenSince()
 		return err
 	})
 	result.mallocs, result.peakRSS = mallocs, s.peakRSS()
