@@ -19,9 +19,9 @@ const (
 	quickRead   = 25 * time.Microsecond
 	// Slower writes are usually going to a log, and must overlap to share an append.
 	quickWrite = 10 * time.Microsecond
-	// A bare file takes one write at a time anyway.
+	// A file takes one write at a time anyway.
 	quickFile = 100 * time.Microsecond
-	// A large write to a bare file is done best while its payload is in this core's
+	// A large write to a file is done best while its payload is in this core's
 	// cache. And a request that is alone has nothing to overlap with.
 	quickAlone   = time.Millisecond
 	watchdogTick = 2 * time.Millisecond
@@ -46,25 +46,25 @@ func (g *gauge) distrust() { g.mean.Store(int64(2 * g.limit)) }
 // pace is a connection's part in this.
 type pace struct {
 	reads, writes gauge
-	bulk          gauge         // large writes; its limit is zero unless the disk is a bare file
+	bulk          gauge         // large writes; its limit is zero unless the disk writes in turn
 	alone         gauge         // small writes and flushes
 	turn          atomic.Uint64 // odd during an inline call
 	watched       atomic.Bool
 	seen          uint64 // turn at the watchdog's last look
 }
 
-// isBareFile reports whether d is a file with no layer on it, or says that it stands for one.
-func isBareFile(d disk.Disk) bool {
-	if front, ok := d.(interface{ BareFile() bool }); ok {
-		return front.BareFile()
+// writesInTurn reports whether d's writes go straight to one file, and so gain nothing from overlapping.
+func writesInTurn(d disk.Disk) bool {
+	if front, ok := d.(interface{ WritesInTurn() bool }); ok {
+		return front.WritesInTurn()
 	}
 	_, ok := d.(*disk.File)
 	return ok
 }
 
-func (p *pace) init(bareFile bool) {
+func (p *pace) init(inTurn bool) {
 	p.reads.limit, p.writes.limit, p.alone.limit = quickRead, quickWrite, quickAlone
-	if bareFile {
+	if inTurn {
 		p.writes.limit, p.bulk.limit = quickFile, quickAlone
 	}
 	p.distrust()

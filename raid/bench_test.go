@@ -153,9 +153,11 @@ func BenchmarkWriteAmplification(b *testing.B) {
 					must(b, a.drain())
 					b.ReportMetric(float64(r.counts().BytesWritten-before)/float64(size*n), fmt.Sprint("x-", title))
 				}
-				const whole = 15 << 18 // whole stripes of every kind
+				const whole = 15 << 20 // whole slabs, or else stripes, of every kind
+				stripe := a.space.Load().stripeBytes
 				measure("first", whole, used/whole, func(i int64) int64 { return i * whole })
-				measure("overwrite", whole, used/whole, func(i int64) int64 { return i * whole })
+				measure("slabs", whole, used/whole, func(i int64) int64 { return i * whole })
+				measure("stripe", stripe, used/stripe, func(i int64) int64 { return i * stripe })
 				measure("4k", block, 200, func(i int64) int64 { return i * 73 * block })
 				must(b, a.Close())
 			}

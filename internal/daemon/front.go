@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -56,14 +57,17 @@ func (f *front) Size() int64 {
 	return f.v.record.Load().Size
 }
 
-// BareFile tells the NBD server that calls gain nothing from overlapping.
-func (f *front) BareFile() bool {
+// WritesInTurn tells the NBD server that writes go straight to one cached file here.
+func (f *front) WritesInTurn() bool {
 	rec := f.v.record.Load()
 	if rec.Owner != f.self || rec.Config == nil {
 		return false
 	}
-	root := rec.Config.Root
-	return root.Type == config.TypeFile && !root.Direct && (root.Node == "" || root.Node == f.self)
+	n := rec.Config.Root
+	for (n.Type == config.TypeVariable || n.Type == config.TypeRetry) && cmp.Or(n.Node, f.self) == f.self {
+		n = n.Disk
+	}
+	return n.Type == config.TypeFile && !n.Direct && cmp.Or(n.Node, f.self) == f.self
 }
 
 func (f *front) do(ctx context.Context, r request) ([]disk.Extent, error) {

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"runtime"
 	"strings"
@@ -43,6 +44,26 @@ func serving(t *testing.T, clustered bool) *volume {
 	_, err := d.Apply(t.Context(), api.ApplyRequest{File: dir + "/v.yaml", Source: []byte("volumes: {v: {type: file, path: v.img, size: 4MiB}}")})
 	must(t, err)
 	return d.volume("v")
+}
+
+func TestOnlyAFileWritesInTurn(t *testing.T) {
+	d := serving(t, false).d
+	for i, c := range []struct {
+		graph string
+		want  bool
+	}{
+		{"{type: file, path: a.img, size: 4MiB}", true},
+		{"{type: variable, size: 1GiB, disk: {type: file, path: b.img, size: 16MiB}}", true},
+		{"{type: checksum, disk: {type: file, path: c.img, size: 4MiB}}", false},
+		{"{type: raid0, members: [{type: file, path: d.img, size: 4MiB}]}", false},
+	} {
+		name := fmt.Sprint("v", i)
+		_, err := d.Apply(t.Context(), api.ApplyRequest{File: t.TempDir() + "/v.yaml", Source: fmt.Appendf(nil, "volumes: {%s: %s}", name, c.graph)})
+		must(t, err)
+		if got := d.volume(name).front.Load().WritesInTurn(); got != c.want {
+			t.Errorf("%s: %v", c.graph, got)
+		}
+	}
 }
 
 func TestDataPathAllocatesNothing(t *testing.T) {
