@@ -150,7 +150,7 @@ func (c *conn) transmit() {
 	c.in = bufio.NewReaderSize(c.nc, bufferSize)
 	c.work = make(chan *request, maxRequests)
 	c.readerDone = make(chan struct{})
-	c.pace.init(writesInTurn(c.disk))
+	c.setLimits(writesInTurn(c.disk))
 	c.out = newVectorWriter(c.nc)
 	if s, ok := c.raw.(*socket.Conn); ok {
 		s.MayLinger = func() bool { return c.running.Load() == 0 }

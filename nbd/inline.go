@@ -62,7 +62,7 @@ func writesInTurn(d disk.Disk) bool {
 	return ok
 }
 
-func (p *pace) init(inTurn bool) {
+func (p *pace) setLimits(inTurn bool) {
 	p.reads.limit, p.writes.limit, p.alone.limit = quickRead, quickWrite, quickAlone
 	if inTurn {
 		p.writes.limit, p.bulk.limit = quickFile, quickAlone

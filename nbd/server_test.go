@@ -162,7 +162,7 @@ func TestSlowRequestBlocksNoOther(t *testing.T) {
 
 func TestGaugeFollowsTheDisk(t *testing.T) {
 	var p pace
-	p.init(false)
+	p.setLimits(false)
 	write := wire.Request{Type: wire.CmdWrite, Length: 4096}
 	for _, step := range []struct {
 		times int

@@ -107,7 +107,7 @@ func planSpace(g Geometry, sizes []int64, tinySlabs bool) (*space, error) {
 		for _, size := range sizes {
 			chunks += min(size/g.Chunk, maxStripes)
 		}
-		s.MapPages = min(max(32, 4*ceilDiv(chunks, format.PageBits)), maxStripes/format.PageBits)
+		s.MapPages = min(max(64, 4*ceilDiv(chunks, format.PageBits)), maxStripes/format.PageBits)
 	}
 	if next := s.extend(sizes, math.MaxInt64); next != nil {
 		return next, nil
