@@ -1,12 +1,16 @@
 package e2e
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
+	"sync"
+	"sync/atomic"
 	"testing"
 
+	"github.com/vlsd-storage/vlsd/disk/disktest"
 	"github.com/vlsd-storage/vlsd/internal/api"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
 )
@@ -72,6 +76,39 @@ func TestKillThenLoseTwoMembers(t *testing.T) {
 		d.expect(api.Healthy)
 	}
 	w.Verify(d.Dial("tank"))
+}
+
+// Members of this size have vacant sites, so these overwrites move slabs and bypass the log.
+func TestKillDuringLargeOverwrites(t *testing.T) {
+	t.Parallel()
+	const slab, writers, each = 1 << 20, 4, 6
+	d, model, seed := Start(t, raid6("64MiB")), disktest.NewModel(writers*each*slab), testenv.Seed(t)
+	for round := range uint64(rounds(4)) {
+		c := d.Dial("tank")
+		var acknowledged atomic.Uint64
+		var wg sync.WaitGroup
+		for w := range int64(writers) {
+			noise := rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, round, w)))
+			wg.Go(func() {
+				p := make([]byte, slab)
+				for i := range int64(1000) {
+					_, _ = noise.Read(p) // it cannot fail
+					if model.Write(t.Context(), c, p, (i%each*writers+w)*slab) != nil {
+						return
+					}
+					acknowledged.Add(1)
+				}
+			})
+		}
+		testenv.Eventually(t, "every slab has been overwritten", func() bool { return acknowledged.Load() > 2*writers*each+(seed+round)%16 })
+		d.Kill()
+		wg.Wait()
+		if round == 2 {
+			d.remove("d1.img", "d4.img")
+		}
+		d.Start()
+		must(t, model.Verify(t.Context(), d.Dial("tank")))
+	}
 }
 
 func TestShutdownWithStalledClients(t *testing.T) {
