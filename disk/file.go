@@ -133,11 +133,11 @@ func (f *File) write(ctx context.Context, p []byte, off int64) error {
 const cachedPiece = 256 << 10
 
 func (f *File) pwrite(fd int, p []byte, off int64) error {
-	piece := cachedPiece
-	if f.align != 0 {
-		piece = len(p)
-	}
 	for len(p) > 0 {
+		piece := cachedPiece - int(off%SectorSize) // a crash between two must tear no sector
+		if f.align != 0 {
+			piece = len(p)
+		}
 		n, err := unix.Pwrite(fd, p[:min(len(p), piece)], off)
 		switch {
 		case errors.Is(err, unix.EINTR):

@@ -103,11 +103,11 @@ func (f *File) writeZeros(ctx context.Context, off, n int64) error {
 	zeros := bufpool.Get(int(min(n, maxBounce)))
 	defer bufpool.Put(zeros)
 	clear(zeros)
-	for end := off + n; off < end; off += maxBounce {
+	for end := off + n; off < end; off += maxBounce - off%SectorSize {
 		if ctx.Err() != nil {
 			return aborted(ctx, off, end-off)
 		}
-		if err := f.write(ctx, zeros[:min(end-off, maxBounce)], off); err != nil {
+		if err := f.write(ctx, zeros[:min(end-off, maxBounce-off%SectorSize)], off); err != nil {
 			return err
 		}
 	}

@@ -146,10 +146,12 @@ func writeZeros(ctx context.Context, d disk.Disk, off, n int64, flags disk.ZeroF
 		return disk.ErrUnsupported
 	}
 	zeros := make([]byte, min(n, 1<<20))
-	for end := off + n; off < end; off += int64(len(zeros)) {
-		if err := d.Write(ctx, zeros[:min(int64(len(zeros)), end-off)], off); err != nil {
+	for end := off + n; off < end; {
+		piece := min(1<<20-off%disk.SectorSize, end-off) // a crash between two must tear no sector
+		if err := d.Write(ctx, zeros[:piece], off); err != nil {
 			return err
 		}
+		off += piece
 	}
 	return nil
 }

@@ -21,6 +21,9 @@ func (c *Client) piece(off, n, limit int64) (start, length int64) {
 	if off%c.block != 0 || n < c.block {
 		return off - off%c.block, c.block
 	}
+	if n > limit && limit > disk.SectorSize {
+		limit -= (off + limit) % disk.SectorSize // a crash between two requests must tear no sector
+	}
 	return off, min(n-n%c.block, limit)
 }
 

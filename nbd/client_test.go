@@ -350,3 +350,12 @@ func TestLoudWithoutFlush(t *testing.T) {
 		t.Fatal("Flush said nothing")
 	}
 }
+
+func TestRequestsMeetAtSectors(t *testing.T) {
+	c := &Client{block: 1}
+	for _, r := range [][3]int64{{100, 2 * maxPiece, maxPiece - 100}, {100, maxPiece, maxPiece}, {512, 2 * maxPiece, maxPiece}} {
+		if _, n := c.piece(r[0], r[1], maxPiece); n != r[2] {
+			t.Errorf("%d bytes at %d start with %d, want %d", r[1], r[0], n, r[2])
+		}
+	}
+}

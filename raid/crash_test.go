@@ -252,6 +252,19 @@ func TestPowerCuts(t *testing.T) {
 	t.Logf("%d crash states", total.Load())
 }
 
+func TestCrashesTearNoSectorOfALongZero(t *testing.T) {
+	c := &crasher{kind: raid1, rng: newRand(t)}
+	a, s := c.create(t, 0)
+	s.model = disktest.NewModel(3 << 19)
+	must(t, errors.Join(s.model.Write(ctx, a, random(c.rng, 3<<19), 0), s.model.Flush(ctx, a)))
+	for _, s := range c.record(s, 1, func() { must(t, errors.Join(s.model.Zero(ctx, a, 100, 5<<18, disk.ZeroKeep), a.Close())) }) {
+		s.power = s.power.Kill()
+		a, err := c.recovered(s, 0)
+		must(t, err)
+		a.abandon()
+	}
+}
+
 func TestPowerCutsFindTheWriteHoleWithoutTheLog(t *testing.T) {
 	for _, checksums := range []bool{false, true} {
 		c := &crasher{kind: raid6, checksums: checksums, rng: newRand(t), options: Options{unlogged: true}}

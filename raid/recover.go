@@ -177,6 +177,9 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 		f.cells[h.cell] = contents[i*block:][:block]
 		err := a.fill(f, layout.One(h.cell))
 		f.release()
+		if err == nil && s.mirrored() && h.payload < 0 {
+			err = a.confirmCopy(b, h, contents[i*block:][:block])
+		}
 		if isDamage(err) && a.couldHide(b.refused) {
 			return false, errLogDamaged
 		} else if isDamage(err) {
@@ -230,6 +233,26 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 		return false, &linkError{failures[0]}
 	}
 	return true, nil
+}
+
+// confirmCopy makes p a mirror's block as the batch wrote it. Unlike a logged block,
+// one at home is not verified when it is read, and noise must not be copied.
+func (a *Array) confirmCopy(b *found, h hole, p []byte) error {
+	s, v, ps := a.space.Load(), a.view.Load(), &a.log.pieces
+	for _, other := range ps.list {
+		sums, l := b.sums[other.slot], v.readers[other.slot]
+		if other.entry != h.entry || sums == nil || l == nil {
+			continue
+		}
+		matches := func(p []byte) bool { return format.Sum(p) == sums[other.sum+h.row] }
+		if matches(p) {
+			return nil
+		}
+		if ok, err := l.readChecked(p, ps.offset(s, b.Batch, other)+int64(h.row)*block, quiet, matches); ok || err != nil {
+			return err
+		}
+	}
+	return errBeyondRepair
 }
 
 // findHoles checks a member's blocks of a batch against their checksums.

@@ -175,3 +175,19 @@ func TestForcedRecoveryOnAFullDiskGivesUpItsVacancies(t *testing.T) {
 	r.write(8*size, size)
 	r.verify()
 }
+
+func TestRecoveryCopiesNoNoiseOverAMovedSlab(t *testing.T) {
+	r, size, _ := unmoved(t, movable[4], false)
+	r.write(0, size)
+	s := r.space.Load()
+	for _, i := range []int{0, 2} { // only d1 got the new blocks before the power went
+		for stripe := range s.Slab {
+			must(t, r.power.Disks()[i].Write(ctx, zeros[:s.Chunk], s.at(r.site(0), stripe, 0)))
+		}
+	}
+	r.power = r.power.Kill()
+	r.fault(1, func(s *fault.Settings) { s.BER = 1e-4 })
+	r.reopen()
+	r.fault(1, mend)
+	r.verify()
+}
