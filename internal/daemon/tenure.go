@@ -83,7 +83,7 @@ func (t *tenure) run(g *graph.Volume) {
 	backoff, due := firstBackoff, time.Now()
 	for {
 		wait := watchInterval
-		if t.needsOpening() {
+		if t.isDown() {
 			if t.graph.Load() != nil {
 				t.markFailed("too many of its disks are gone")
 			}
@@ -119,6 +119,16 @@ func (t *tenure) poke() {
 func (t *tenure) needsOpening() bool {
 	g := t.graph.Load()
 	return g == nil || t.stranded.Load() || g.Status().State == raid.Failed
+}
+
+// isDown is needsOpening, but is not fooled by a graph that an admin's change has closed for a moment.
+func (t *tenure) isDown() bool {
+	if !t.needsOpening() {
+		return false
+	}
+	t.work.Lock()
+	defer t.work.Unlock()
+	return t.needsOpening()
 }
 
 func (t *tenure) markFailed(why string) {
