@@ -204,18 +204,30 @@ func TestInterruptedCreateOpensOrRepeats(t *testing.T) {
 		for range 4 {
 			power.NewDisk(memberSize)
 		}
+		// The witness still names the members of the array that this one replaces.
+		fresh := []string{newID().String(), newID().String()}
+		witness := func(_ context.Context, ids []string) error {
+			if power.IsCut() {
+				return disk.ErrLink
+			}
+			fresh = ids
+			return nil
+		}
 		power.CutAfter(cut)
-		if a, err := Create(ctx, raid5.Geometry, plainOffers(power.Disks()), Options{manual: true}); err == nil {
+		if a, err := Create(ctx, raid5.Geometry, plainOffers(power.Disks()), Options{manual: true, Witness: witness, Fresh: fresh}); err == nil {
 			a.abandon()
 			return
 		}
 		offers := plainOffers(power.Kill().Disks())
-		a, err := Open(ctx, offers, Options{})
+		a, err := Open(ctx, offers, Options{Fresh: fresh})
 		if errors.Is(err, disk.ErrBlank) {
-			a, err = Create(ctx, raid5.Geometry, offers, Options{})
+			a, err = Create(ctx, raid5.Geometry, offers, Options{Fresh: fresh})
 		}
-		if err != nil || a.Status().State != Healthy {
+		if err != nil {
 			t.Fatalf("cut after %d: %v", cut, err)
+		}
+		if s := a.Status(); s.State != Healthy {
+			t.Fatalf("cut after %d: %+v", cut, s)
 		}
 		must(t, a.Close())
 	}

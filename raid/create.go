@@ -107,12 +107,14 @@ func (a *Array) format(ctx context.Context, s *space, offers []Member) error {
 	if err := each(func(m *member) error { return a.writeEmptyDirectory(s, m) }); err != nil {
 		return err
 	}
-	if err := each(label(true)); err != nil {
-		return err
-	}
+	// The witness may still name an earlier array's members, which would make these stale.
+	// It learns of them before any label says that the array exists.
 	a.labelMu.Lock()
 	defer a.labelMu.Unlock()
 	if err := a.permit(nil); err != nil {
+		return err
+	}
+	if err := each(label(true)); err != nil {
 		return err
 	}
 	a.publish()

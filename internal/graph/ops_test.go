@@ -1,12 +1,17 @@
 package graph
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/disk/disktest"
 	"github.com/vlsd-storage/vlsd/internal/config"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
 	"github.com/vlsd-storage/vlsd/raid"
@@ -71,6 +76,71 @@ func TestALostGroupIsRebuiltOnBlankDisks(t *testing.T) {
 	s.await(v, "g", raid.MemberActive)
 	s.must(v.Fail(t.Context(), "h"))
 	s.check(v)
+}
+
+// A ledger stands for the state store's lists of fresh members.
+type ledger struct {
+	mu    sync.Mutex
+	fresh map[string][]string
+}
+
+func (l *ledger) clone() *ledger {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return &ledger{fresh: maps.Clone(l.fresh)}
+}
+
+func (l *ledger) witnessing(o Options) Options {
+	o.Fresh = func(array string) []string { return l.clone().fresh[array] }
+	o.Witness = func(_ context.Context, array string, fresh []string) error {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.fresh[array] = fresh
+		return nil
+	}
+	return o
+}
+
+func TestAnInterruptedReaddOfABlankGroupCanBeRepeated(t *testing.T) {
+	seed := testenv.Seed(t)
+	s := newSite(t)
+	spec, power, store := s.spec(nested), disktest.NewPower(), &ledger{fresh: map[string][]string{}}
+	v := s.keep(Create(t.Context(), spec, store.witnessing(onPower(power, spec))))
+	s.fill(v)
+	s.must(v.Close())
+	for _, d := range power.Disks()[:3] {
+		s.must(errors.Join(d.Zero(t.Context(), 0, d.Size(), 0), d.Flush(t.Context())))
+	}
+
+	type crash struct {
+		power *disktest.Power
+		store *ledger
+	}
+	var crashes []crash
+	power = power.Kill()
+	v = s.keep(Open(t.Context(), spec, store.witnessing(onPower(power, spec))))
+	power.Observe(func(snapshot *disktest.Power) { crashes = append(crashes, crash{snapshot, store.clone()}) })
+	s.must(v.Readd(t.Context(), "g"))
+	power.Observe(nil)
+	s.must(v.Close())
+
+	for i, c := range crashes {
+		v := s.keep(Open(t.Context(), spec, c.store.witnessing(onPower(c.power.Restart(seed+uint64(i)), spec))))
+		var err error
+		testenv.Eventually(t, "the group is back", func() bool {
+			state := memberOf(v, "g").State
+			if state != raid.MemberActive && state != raid.MemberRebuilding {
+				err = v.Readd(t.Context(), "g")
+			}
+			return state == raid.MemberActive || errors.Is(err, errArrayFailed)
+		})
+		if errors.Is(err, errArrayFailed) {
+			t.Fatalf("cut at %d of %d: %v", i, len(crashes), err)
+		}
+		s.must(v.Fail(t.Context(), "h"))
+		s.check(v)
+		s.must(v.Close())
+	}
 }
 
 func TestLiveFaultsOutliveReopening(t *testing.T) {

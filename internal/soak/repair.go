@@ -144,7 +144,10 @@ func (l *life) settle(ctx context.Context) (err error) {
 		if s.State == raid.Failed {
 			return true
 		}
-		err = l.readd(ctx, s.Graph)
+		// The end of the round's time would hide the real obstacle.
+		if obstacle := l.readd(ctx, s.Graph); ctx.Err() == nil {
+			err = obstacle
+		}
 		return s.State == raid.Healthy && s.Rebuild == nil && s.Scrub == nil
 	})
 	if !settled || l.volume.Status().State == raid.Failed {
