@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/vlsd-storage/vlsd/internal/rangelock"
+	"github.com/vlsd-storage/vlsd/internal/sector"
 )
 
 var (
@@ -134,11 +135,11 @@ const cachedPiece = 256 << 10
 
 func (f *File) pwrite(fd int, p []byte, off int64) error {
 	for len(p) > 0 {
-		piece := cachedPiece - int(off%SectorSize) // a crash between two must tear no sector
-		if f.align != 0 {
-			piece = len(p)
+		piece := p
+		if f.align == 0 {
+			piece = p[:sector.Piece(off, int64(len(p)), cachedPiece)]
 		}
-		n, err := unix.Pwrite(fd, p[:min(len(p), piece)], off)
+		n, err := unix.Pwrite(fd, piece, off)
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:

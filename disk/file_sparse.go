@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
+	"github.com/vlsd-storage/vlsd/internal/sector"
 )
 
 const (
@@ -103,13 +104,15 @@ func (f *File) writeZeros(ctx context.Context, off, n int64) error {
 	zeros := bufpool.Get(int(min(n, maxBounce)))
 	defer bufpool.Put(zeros)
 	clear(zeros)
-	for end := off + n; off < end; off += maxBounce - off%SectorSize {
+	for end := off + n; off < end; {
 		if ctx.Err() != nil {
 			return aborted(ctx, off, end-off)
 		}
-		if err := f.write(ctx, zeros[:min(end-off, maxBounce-off%SectorSize)], off); err != nil {
+		piece := sector.Piece(off, end-off, maxBounce)
+		if err := f.write(ctx, zeros[:piece], off); err != nil {
 			return err
 		}
+		off += piece
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/internal/sector"
 )
 
 // A Backend has the methods of go-nbd's backend.Backend, so each satisfies the other.
@@ -147,7 +148,7 @@ func writeZeros(ctx context.Context, d disk.Disk, off, n int64, flags disk.ZeroF
 	}
 	zeros := make([]byte, min(n, 1<<20))
 	for end := off + n; off < end; {
-		piece := min(1<<20-off%disk.SectorSize, end-off) // a crash between two must tear no sector
+		piece := sector.Piece(off, end-off, int64(len(zeros)))
 		if err := d.Write(ctx, zeros[:piece], off); err != nil {
 			return err
 		}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/bufpool"
+	"github.com/vlsd-storage/vlsd/internal/sector"
 	"github.com/vlsd-storage/vlsd/nbd/internal/wire"
 )
 
@@ -21,10 +22,7 @@ func (c *Client) piece(off, n, limit int64) (start, length int64) {
 	if off%c.block != 0 || n < c.block {
 		return off - off%c.block, c.block
 	}
-	if n > limit && limit > disk.SectorSize {
-		limit -= (off + limit) % disk.SectorSize // a crash between two requests must tear no sector
-	}
-	return off, min(n-n%c.block, limit)
+	return off, sector.Piece(off, n-n%c.block, limit)
 }
 
 // Read implements disk.Disk.

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
+	"github.com/vlsd-storage/vlsd/raid/internal/layout"
 )
 
 // writeHome writes the stripes of t that bypass the log, with one call for each
@@ -15,13 +16,14 @@ func (a *Array) writeHome(t *txn) error {
 	}
 	s, g := a.space.Load(), newGroup()
 	defer g.release()
+	alike := s.mirrored() && t.alike(goesHome)
 	var last *call
 	for _, w := range a.view.Load().writers {
 		if t.pieces.sums[w.slot] == 0 {
 			continue
 		}
 		c := g.add(w.link)
-		if last != nil && s.mirrored() && t.everywhere(goesHome, s.Slots) {
+		if last != nil && alike {
 			c.segments = append(c.segments, last.segments...)
 			continue
 		}
@@ -45,7 +47,11 @@ func (a *Array) writeHome(t *txn) error {
 	return a.run(g)
 }
 
-// everywhere reports whether the chosen entries each have a cell on all slots.
-func (t *txn) everywhere(chosen func(format.Entry) bool, slots int) bool {
-	return !slices.ContainsFunc(t.entries, func(e format.Entry) bool { return chosen(e) && e.Cells.Len() != slots })
+// alike reports whether the chosen entries each have a cell on every slot that has any.
+func (t *txn) alike(chosen func(format.Entry) bool) bool {
+	var slots layout.Set
+	for _, p := range t.pieces.list {
+		slots |= layout.One(p.slot)
+	}
+	return !slices.ContainsFunc(t.entries, func(e format.Entry) bool { return chosen(e) && e.Cells.Len() != slots.Len() })
 }

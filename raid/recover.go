@@ -236,7 +236,8 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 }
 
 // confirmCopy makes p a mirror's block as the batch wrote it. Unlike a logged block,
-// one at home is not verified when it is read, and noise must not be copied.
+// one at home is not verified when it is read, and a vote must not copy noise. Parity
+// relies on its members' checksum layers for that, here as in a rebuild.
 func (a *Array) confirmCopy(b *found, h hole, p []byte) error {
 	s, v, ps := a.space.Load(), a.view.Load(), &a.log.pieces
 	for _, other := range ps.list {

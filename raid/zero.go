@@ -57,7 +57,7 @@ func (a *Array) Zero(ctx context.Context, off, n int64, flags disk.ZeroFlags) er
 		first += count
 	}
 	for _, edge := range edges {
-		// The pieces meet at aligned offsets, so that a crash between two tears no sector.
+		// The pieces meet at aligned offsets, so that they tear no sector and can move whole slabs.
 		for at := edge.start; at < edge.end; at += maxChunk - at%maxChunk {
 			if err := a.Write(ctx, zeros[:min(maxChunk-at%maxChunk, edge.end-at)], at); err != nil {
 				return err
