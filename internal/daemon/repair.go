@@ -73,7 +73,7 @@ func (d *daemon) Readd(ctx context.Context, req api.MemberRequest) error {
 
 func (d *daemon) readdHere(ctx context.Context, req api.MemberRequest) (rpc.None, error) {
 	// A failed volume finds its members by being reopened, which need not wait its turn.
-	if t, err := d.owned(ctx, req.Volume); err == nil && t.needsOpening() {
+	if t, err := d.owned(ctx, req.Volume); err == nil && t.isDown() {
 		t.open()
 	}
 	return d.withGraph(ctx, req.Volume, func(ctx context.Context, _ *tenure, g *graph.Volume) error {

@@ -66,6 +66,32 @@ func TestOnlyAFileWritesInTurn(t *testing.T) {
 	}
 }
 
+func TestAChangeThatReopensAVolumeIsNoFailure(t *testing.T) {
+	d, file := serving(t, false).d, t.TempDir()+"/v.yaml"
+	apply := func(seconds int) {
+		_, err := d.Apply(t.Context(), api.ApplyRequest{File: file, Source: fmt.Appendf(nil,
+			"volumes: {w: {type: raid0, timeout: %ds, members: [{type: file, path: w.img, size: 4MiB}]}}", seconds)})
+		must(t, err)
+	}
+	apply(10)
+	owner := d.volume("w").tenure.Load()
+	ctx, cancel := context.WithCancel(t.Context())
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer cancel()
+	watcher.Go(func() {
+		for ctx.Err() == nil {
+			if owner.isDown() {
+				t.Error("the volume was seen to be down")
+				return
+			}
+		}
+	})
+	for i := range 10 {
+		apply(11 + i)
+	}
+}
+
 func TestDataPathAllocatesNothing(t *testing.T) {
 	for _, clustered := range []bool{false, true} {
 		var d disk.Disk = serving(t, clustered).front.Load()
