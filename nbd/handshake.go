@@ -26,6 +26,8 @@ type handshake struct {
 	tls    *tls.ConnectionState
 	option uint32 // the one being answered
 	out    []byte // its replies so far
+	// needsTLS is set once an option has been refused for the lack of it.
+	needsTLS bool
 	terms
 }
 
@@ -68,8 +70,13 @@ func (c *conn) negotiate(ctx context.Context) error {
 		c.session.end()
 		c.session = nil
 	}
+	if h.needsTLS && h.tls == nil && h.option != wire.OptStartTLS {
+		return errNeedsTLS
+	}
 	return err
 }
+
+var errNeedsTLS = fmt.Errorf("%w: TLS is required", ErrDenied)
 
 func (h *handshake) read(n uint32) ([]byte, error) {
 	b := make([]byte, n)
@@ -144,10 +151,11 @@ func (h *handshake) answer(ctx context.Context, data []byte) error {
 		h.reply(wire.RepAck, nil)
 		return io.EOF
 	case h.option == wire.OptExportName && insecure:
-		return fmt.Errorf("%w: TLS is required", ErrDenied)
+		return errNeedsTLS
 	case h.option == wire.OptExportName:
 		return h.exportName(ctx, string(data))
 	case insecure && h.option != wire.OptStartTLS:
+		h.needsTLS = true
 		h.refuse(wire.RepNeedTLS, "this server requires TLS")
 	case len(data) > 0 && (h.option == wire.OptStartTLS || h.option == wire.OptList || h.option == wire.OptStructured):
 		h.refuse(wire.RepInvalid, "this option takes no data")

@@ -228,14 +228,18 @@ func (d *daemon) checkPlaces(specs []*config.Volume) error {
 
 func (d *daemon) warnings(steps []*step) []string {
 	var file config.File
+	var closed []string
 	for _, s := range steps {
 		spec := s.spec
+		if d.shutsOut(spec.Allow) {
+			closed = append(closed, fmt.Sprintf("volume %s: %s", s.Volume, nobodyAllowed))
+		}
 		if len(spec.Nodes()) > 0 {
 			spec = d.placed(spec, d.homeOf(s.Volume))
 		}
 		file.Volumes = append(file.Volumes, spec)
 	}
-	return file.Warnings()
+	return append(file.Warnings(), closed...)
 }
 
 func (d *daemon) carryOut(ctx context.Context, s *step, force bool) error {

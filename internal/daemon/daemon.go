@@ -55,6 +55,9 @@ type daemon struct {
 	stop context.CancelCauseFunc
 	wg   sync.WaitGroup
 
+	// knowsClients is set if NBD clients can prove who they are.
+	knowsClients bool
+
 	applying, creating sync.Mutex
 	// nodeReturned tells failed volumes that it is worth trying again at once.
 	nodeReturned beacon
@@ -107,6 +110,7 @@ func newDaemon(ctx context.Context, log *slog.Logger, clients nbd.ServerOptions)
 	if !log.Enabled(ctx, slog.LevelDebug) {
 		d.quietLog = slog.New(slog.DiscardHandler)
 	}
+	d.knowsClients = clients.TLS != nil && clients.TLS.ClientCAs != nil
 	clients.Logger, clients.Resolve = log, d.explainAbsence
 	d.clients = nbd.NewServer(clients)
 	d.peers = nbd.NewServer(nbd.ServerOptions{Logger: d.quietLog, Resolve: d.resolvePeer, MaxConns: maxPeerConns})

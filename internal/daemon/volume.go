@@ -196,6 +196,9 @@ func (v *volume) syncExport() {
 		if err := v.d.clients.Add(v.name, nbd.Export{Disk: f, ReadOnly: f.readOnly, Allow: f.allow}); err != nil {
 			v.d.log.Error("cannot export a volume", "volume", v.name, "error", err)
 		}
+		if v.d.shutsOut(f.allow) {
+			v.d.log.Warn(nobodyAllowed, "volume", v.name)
+		}
 		v.front.Store(f)
 		v.d.mu.Lock() // so that the record is not older than reconcile's
 		v.exposure.follow(f, v.record.Load(), v.d.boots())
@@ -207,6 +210,10 @@ func (v *volume) syncExport() {
 	v.export()
 	v.changed.fire()
 }
+
+const nobodyAllowed = "`allow` admits no client here, since this vlsd runs without --tls-ca"
+
+func (d *daemon) shutsOut(allow []string) bool { return len(allow) > 0 && !d.knowsClients }
 
 // withdraw disconnects the volume's clients.
 func (v *volume) withdraw() {

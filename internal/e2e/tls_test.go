@@ -14,6 +14,7 @@ import (
 
 	"github.com/vlsd-storage/vlsd/internal/testcert"
 	"github.com/vlsd-storage/vlsd/internal/testenv"
+	"github.com/vlsd-storage/vlsd/nbd"
 )
 
 const tlsVolumes = `volumes:
@@ -103,6 +104,22 @@ func TestTLSFlagsDecideWhoIsServed(t *testing.T) {
 			d.Stop() // so no refusal was a crash
 		})
 	}
+}
+
+func TestTheLogSaysWhyClientsAreShutOut(t *testing.T) {
+	t.Parallel()
+	d, _ := withTLS(t, testcert.New(t))
+	d.Start()
+	if c, err := nbd.Dial(t.Context(), d.URI("tank"), nbd.ClientOptions{}); err == nil {
+		_ = c.Close()
+		t.Fatal("a client without TLS was served")
+	}
+	for _, why := range []string{"TLS is required", "without --tls-ca"} {
+		testenv.Eventually(t, "the log says "+why, func() bool { return strings.Contains(d.Log(), why) })
+	}
+	r := d.Try("apply", "-f", d.Path("vlsd.yaml"))
+	contains(t, r.Stdout+r.Stderr, "volume private: `allow` admits no client")
+	d.Stop()
 }
 
 func TestBadTLSFilesStopTheStart(t *testing.T) {
