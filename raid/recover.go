@@ -177,7 +177,8 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 		f.cells[h.cell] = contents[i*block:][:block]
 		err := a.fill(f, layout.One(h.cell))
 		f.release()
-		if err == nil && s.mirrored() && h.payload < 0 {
+		// A logged copy that is whole may still have failed its one noisy read.
+		if s.mirrored() && (err == nil && h.payload < 0 || isDamage(err)) {
 			err = a.confirmCopy(b, h, contents[i*block:][:block])
 		}
 		if isDamage(err) && a.couldHide(b.refused) {

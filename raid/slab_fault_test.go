@@ -191,3 +191,20 @@ func TestRecoveryCopiesNoNoiseOverAMovedSlab(t *testing.T) {
 	r.fault(1, mend)
 	r.verify()
 }
+
+func TestNoisyReadsUndoNoFlushedWrite(t *testing.T) {
+	r, _, _ := unmoved(t, movable[4], false)
+	r.write(0, block)
+	must(t, r.Flush(ctx))
+	logged := int64(r.slots[0].moves(nil, true)[0].at) * block
+	r.power = r.power.Kill()
+	must(t, r.power.Disks()[0].Write(ctx, zeros[:block], logged))
+	for i := range r.faults {
+		r.fault(i, func(s *fault.Settings) { s.BER = 1e-4 })
+	}
+	r.reopen()
+	for i := range r.faults {
+		r.fault(i, mend)
+	}
+	r.verify()
+}
