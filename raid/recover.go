@@ -3,6 +3,7 @@ package raid
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/vlsd-storage/vlsd/disk"
@@ -241,6 +242,7 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 // relies on its members' checksum layers for that, here as in a rebuild.
 func (a *Array) confirmCopy(b *found, h hole, p []byte) error {
 	s, v, ps := a.space.Load(), a.view.Load(), &a.log.pieces
+	var ballots [][]byte
 	for _, other := range ps.list {
 		sums, l := b.sums[other.slot], v.readers[other.slot]
 		if other.entry != h.entry || sums == nil || l == nil {
@@ -252,6 +254,10 @@ func (a *Array) confirmCopy(b *found, h hole, p []byte) error {
 		}
 		if ok, err := l.readChecked(p, ps.offset(s, b.Batch, other)+int64(h.row)*block, quiet, matches); ok || err != nil {
 			return err
+		}
+		// Each copy may have been stored with other wrong bits.
+		if ballots = append(ballots, slices.Clone(p)); bitMajority(p, ballots, len(ballots)/2+1) && matches(p) {
+			return nil
 		}
 	}
 	return errBeyondRepair

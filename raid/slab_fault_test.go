@@ -208,3 +208,17 @@ func TestNoisyReadsUndoNoFlushedWrite(t *testing.T) {
 	}
 	r.verify()
 }
+
+func TestStoredNoiseUndoesNoFlushedWrite(t *testing.T) {
+	r := newRig(t, movable[4], 0, false, Options{manual: true, ByBit: true})
+	r.fillUp()
+	r.write(0, block)
+	must(t, r.Flush(ctx))
+	r.power = r.power.Kill()
+	for i, d := range r.power.Disks() { // each copy has another wrong bit
+		logged := int64(r.slots[i].moves(nil, true)[0].at) * block
+		must(t, d.Write(ctx, []byte{r.want[i] ^ 1}, logged+int64(i)))
+	}
+	r.reopen()
+	r.verify()
+}
