@@ -327,3 +327,41 @@ func FuzzShape(f *testing.F) {
 		}
 	})
 }
+
+func TestOneBadSectorSparesTheMapOfAMirrorsLastMember(t *testing.T) {
+	const size = 1 << 30
+	r := &rig{t: t, rng: newRand(t), kind: kind{Geometry{Level: RAID1}, 2}, checksums: true, power: disktest.NewPower()}
+	r.options.manual, r.want = true, make([]byte, block)
+	for range 2 {
+		i := r.addDrive()
+		must(t, errors.Join(r.power.Disks()[i].Grow(ctx, size), r.power.Disks()[i].Flush(ctx)))
+	}
+	var err error
+	r.Array, err = Create(ctx, r.kind.Geometry, r.offers(), r.options)
+	must(t, err)
+	t.Cleanup(func() { _ = r.Close() })
+	r.write(0, block)
+	r.reopen(1)
+	must(t, r.Close())
+
+	// The map is in the upper half, and so are its checksums.
+	var read []int64
+	hook := func(_ int, write bool, off int64) error {
+		if !write && off > size/2 {
+			read = append(read, off)
+		}
+		return nil
+	}
+	closed := r.power
+	r.power = closed.Kill()
+	d, err := withChecksums(hooked{r.power.Disks()[0], 0, &hook})
+	must(t, err)
+	r.open([]Member{{Name: name(0), Disk: d}, {Name: name(1)}})
+	r.verify()
+	for _, off := range slices.Clone(read) {
+		r.power = closed.Kill()
+		r.fault(0, func(s *fault.Settings) { s.Bad = []fault.Range{{Offset: off, Length: block}} })
+		r.reopen(1)
+		r.verify()
+	}
+}

@@ -28,6 +28,10 @@ const (
 	slabBytes = 1 << 20
 	// minSlabMember is the smallest member that gives up room for vacant sites.
 	minSlabMember = 8 << 20
+	// A mirror's last member has the only two copies of the map. With room for apartPages
+	// they share no block of checksums beneath, which a mirror of roomyMirror can afford.
+	apartPages  = 1024
+	roomyMirror = 256 << 20
 )
 
 // A space turns stripes, log positions and map pages into member offsets. It is
@@ -127,6 +131,9 @@ func (s *space) extend(sizes []int64, limit int64) *space {
 	with := func(stripes int64) *space {
 		next := *s
 		next.Stripes, next.MapPages = stripes, ceilDiv(stripes, format.PageBits)
+		if s.mirrored() && stripes >= roomyMirror/s.Chunk {
+			next.MapPages = max(next.MapPages, apartPages)
+		}
 		next.MapOffsets = make([]int64, s.Slots)
 		for slot := range s.Slots {
 			next.MapOffsets[slot] = max(next.dataEnd(slot), s.needs(slot))
