@@ -199,6 +199,14 @@ func (a *Array) fail(cause error) {
 	a.report("array_failed", "", cause.Error())
 }
 
+// halt is fail, for a caller that does not hold labelMu.
+func (a *Array) halt(cause error) {
+	a.labelMu.Lock()
+	defer a.labelMu.Unlock()
+	a.fail(cause)
+	a.publish()
+}
+
 type failedError struct {
 	class  error
 	reason string

@@ -46,3 +46,11 @@ func (a *Array) reportLoss(from, to int64) {
 			"data within the %d bytes at offset %d cannot be recovered, and gives errors until it is rewritten", to-from, from))
 	}
 }
+
+func (a *Array) reportLostPage(number int64) {
+	s, first := a.space.Load(), number*pageBits
+	if a.due(eventKey{kind: "map_lost", stripe: first}) {
+		a.report("data_lost", "", fmt.Sprintf("%s for the %d bytes at offset %d: they give errors, and no scrub, rebuild "+
+			"or grow can finish; copy the rest to a new volume", noMap, min(pageBits, s.Stripes-first)*s.stripeBytes, first*s.stripeBytes))
+	}
+}

@@ -1,6 +1,7 @@
 package raid
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -9,6 +10,11 @@ import (
 	"github.com/vlsd-storage/vlsd/raid/internal/format"
 	"github.com/vlsd-storage/vlsd/raid/internal/layout"
 )
+
+const noMap = "no member has a good copy of the allocation map"
+
+// errMapLost is final: without its page, nothing says where a stripe lies, or whether it is used.
+var errMapLost = fmt.Errorf("%w: %s", disk.ErrCorrupt, noMap)
 
 // readPage returns one copy of a map page, or nil if it is not valid.
 func (a *Array) readPage(l *link, off, number int64, how patience) (page *format.Page, err error) {
@@ -26,7 +32,7 @@ func (a *Array) readPage(l *link, off, number int64, how patience) (page *format
 func (a *Array) loadPage(number int64) (*format.Page, error) {
 	s, v := a.space.Load(), a.view.Load()
 	var best *format.Page
-	class := disk.ErrCorrupt
+	silent := v.lost.Len() == s.Slots
 	for _, how := range []patience{hasty, patient} {
 		for copy := range 2 {
 			for slot, l := range v.readers {
@@ -36,7 +42,7 @@ func (a *Array) loadPage(number int64) (*format.Page, error) {
 				p, err := a.readPage(l, s.pageOffset(slot, number, copy), number, how)
 				switch {
 				case err != nil || l.out.Load():
-					class = disk.ErrLink
+					silent = true
 				case p == nil:
 				case best == nil:
 					best = p
@@ -51,10 +57,10 @@ func (a *Array) loadPage(number int64) (*format.Page, error) {
 			return best, nil
 		}
 	}
-	if v.lost.Len() == s.Slots {
-		class = disk.ErrLink
+	if silent {
+		return nil, fmt.Errorf("%w: %s", disk.ErrLink, noMap)
 	}
-	return nil, fmt.Errorf("%w: no member has a good copy of the allocation map", class)
+	return nil, errMapLost
 }
 
 func (a *Array) cachePage(number int64) error {
@@ -68,6 +74,9 @@ func (a *Array) cachePage(number int64) error {
 		return nil
 	}
 	p, err := a.loadPage(number)
+	if errors.Is(err, errMapLost) {
+		a.reportLostPage(number)
+	}
 	if err != nil {
 		return err
 	}

@@ -124,7 +124,9 @@ func (a *Array) explain(l loss, off, n int64) error {
 	if isDamage(l.err) {
 		from := max(off, l.from)
 		off, n = from, min(off+n, l.to)-from
-		a.reportLoss(off, off+n)
+		if !errors.Is(l.err, errMapLost) { // that has been reported, and no rewrite mends it
+			a.reportLoss(off, off+n)
+		}
 	}
 	for _, class := range []error{disk.ErrCorrupt, disk.ErrMedium, disk.ErrAborted} {
 		if errors.Is(l.err, class) {

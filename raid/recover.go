@@ -55,7 +55,10 @@ func (a *Array) recover() {
 	// are too full for that, trims get in under numbers that no old record has, unless
 	// another recovery could decide differently on a batch that this one undid.
 	a.log.broken.Store(true)
-	if a.drainLocked() != nil && replayed > 0 && !undone {
+	switch err := a.drainLocked(); {
+	case errors.Is(err, errMapLost):
+		a.halt(err)
+	case err != nil && replayed > 0 && !undone:
 		a.log.broken.Store(false)
 		a.log.skip = a.generation() << 20
 	}
@@ -69,10 +72,7 @@ func (a *Array) forgetLostMoves() {
 		err = a.update(2, func() { a.label.Vacant = nil })
 	}
 	if err != nil {
-		a.labelMu.Lock()
-		defer a.labelMu.Unlock()
-		a.fail(err)
-		a.publish()
+		a.halt(err)
 	}
 }
 
@@ -174,6 +174,10 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 	contents := make([]byte, len(b.holes)*block)
 	for i, h := range b.holes {
 		e := b.Entries[h.entry]
+		if _, err := a.siteOf(s, e.Stripe); errors.Is(err, errMapLost) {
+			a.halt(err) // the stripe cannot be read either way, but the others can
+			continue
+		}
 		f := newFrame(s, e.Stripe, e.Row+h.row, 1, policy{reading: reading{how: quiet}, recovering: true})
 		f.cells[h.cell] = contents[i*block:][:block]
 		err := a.fill(f, layout.One(h.cell))
@@ -195,7 +199,7 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 			return false, fmt.Errorf("replaying the log: %w", err)
 		}
 	}
-	if v.failure != nil {
+	if a.view.Load().failure != nil {
 		return true, nil // the holes stay, and reads reconstruct them
 	}
 
@@ -227,10 +231,7 @@ func (a *Array) settle(b *found) (committed bool, err error) {
 	b.holes = nil
 	if failures := g.wait(); failures != nil {
 		if errors.Is(failures[0].err, disk.ErrNoSpace) {
-			a.labelMu.Lock()
-			defer a.labelMu.Unlock()
-			a.fail(failures[0].err)
-			a.publish()
+			a.halt(failures[0].err)
 		}
 		return false, &linkError{failures[0]}
 	}
