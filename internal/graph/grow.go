@@ -121,8 +121,10 @@ func memberSizes(n *config.Node, s *Node, more int64) []int64 {
 	all := n.All()
 	sizes := make([]int64, len(all))
 	// Each member rounds down to whole stripes, and its map moves past the new end.
-	slack := 16*n.Geometry().Chunk + 256<<10
+	chunk := n.Geometry().Chunk
+	slack := 16*chunk + 256<<10
 	if n.Type == config.TypeJBOD {
+		slack += max(4*mapRoom(s.Size, chunk), 512<<10) // it was laid out for four times its first size
 		var growing []int
 		for i, m := range all {
 			if m.Has(canExtend) && s.Children[i].inService() {
@@ -148,15 +150,27 @@ func memberSizes(n *config.Node, s *Node, more int64) []int64 {
 	// Members may have been enlarged already, by hand or by a grow that failed.
 	// What the array keeps for itself is bounded, which bounds what they need.
 	share := addCapped(s.Size, more) / data
-	need := min(addCapped(smallestActive(s), more/data), addCapped(share, mostReserved))
+	room := mapRoom(share, chunk)
+	if data == 1 && share > roomyMirror-slack {
+		room = max(room, mirrorMap)
+	}
+	need := min(addCapped(smallestActive(s), more/data), addCapped(share, mostReserved+room))
 	for i := range sizes {
-		sizes[i] = addCapped(need, need/4096+slack)
+		sizes[i] = addCapped(need, room+slack)
 	}
 	return sizes
 }
 
-// mostReserved bounds an array's labels and log on one member.
-const mostReserved = 136 << 20
+// These follow from the array format.
+const (
+	// mostReserved bounds an array's labels, log and vacant sites on one member.
+	mostReserved = 264 << 20
+	// The map of a roomyMirror takes at least mirrorMap.
+	roomyMirror, mirrorMap = 256 << 20, 8 << 20
+)
+
+// mapRoom bounds the map of n bytes of chunks, which takes just over 4 bytes for each.
+func mapRoom(n, chunk int64) int64 { return n / chunk * 5 }
 
 // drnetData is how many members' worth of data a DR-net holds: 20 cells in 30,
 // spread over 25 members, or with fixed parity, two cells on each of five.

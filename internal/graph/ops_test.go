@@ -225,6 +225,12 @@ func TestGrow(t *testing.T) {
 	for _, graph := range append([]string{
 		"$a", "{type: memory, size: 8MiB}", "{type: jbod, members: [$a, $b]}",
 		"{type: checksum, algorithm: sha256, disk: $a, attributes: {type: file, path: b, size: 1MiB}}",
+		"{type: raid1, members: [{type: memory, size: 1GiB}, {type: memory, size: 1GiB}]}",
+		"{type: vote, members: [" + strings.Repeat("{type: memory, size: 270MiB}, ", 3) + "]}",
+		"{type: raid5, members: [" + strings.Repeat("{type: memory, size: 64GiB}, ", 3) + "]}",
+		"{type: raid0, chunk: 4KiB, members: [" + strings.Repeat("{type: memory, size: 8TiB}, ", 2) + "]}",
+		"{type: jbod, chunk: 4KiB, members: [" + strings.Repeat("{type: memory, size: 1TiB}, ", 2) + "]}",
+		"{type: raid1, chunk: 1MiB, members: [" + strings.Repeat("{type: memory, size: 1TiB}, ", 2) + "]}",
 		"{type: raid6, chunk: 1MiB, members: [" + strings.Repeat("{type: memory, size: 32MiB}, ", 4) + "]}",
 		"{type: drnet, members: [" + strings.Join(torus, ", ") + "]}",
 		"{type: drnet, parity: fixed, members: [" + strings.Join(torus, ", ") + "]}",
@@ -234,7 +240,7 @@ func TestGrow(t *testing.T) {
 			s := newSite(t)
 			v := s.create(graph)
 			s.fill(v)
-			for _, more := range []int64{1, 20 << 20, 5 << 30} {
+			for _, more := range []int64{1, 1, 20 << 20, 5 << 30} {
 				want := v.Disk().Size() + more
 				s.must(v.Grow(t.Context(), want))
 				if got := v.Disk().Size(); got < want || got > want+want/8+64<<20 {
