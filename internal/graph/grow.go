@@ -7,6 +7,7 @@ import (
 	"math"
 
 	"github.com/vlsd-storage/vlsd/disk"
+	"github.com/vlsd-storage/vlsd/disk/checksum"
 	"github.com/vlsd-storage/vlsd/internal/config"
 	"github.com/vlsd-storage/vlsd/raid"
 )
@@ -33,7 +34,7 @@ func (v *Volume) Grow(ctx context.Context, size int64) error {
 		// The layers take the room that is beneath them. Only a thin one needs the size.
 		err := disk.Grow(ctx, top, 0)
 		if err == nil && top.Size() < size {
-			err = fmt.Errorf("%w: its disks have room for only %d bytes; enlarge them first", disk.ErrNoSpace, top.Size())
+			err = fmt.Errorf("%w: its disks have room for only %d bytes; enlarge them first, since vlsd extends only files that have a `size` in the YAML", disk.ErrNoSpace, top.Size())
 		}
 		return err
 	})
@@ -41,6 +42,15 @@ func (v *Volume) Grow(ctx context.Context, size int64) error {
 
 // withOverhead is enough room to store n bytes under checksums.
 func withOverhead(n int64) int64 { return addCapped(n, n/64+256<<10) }
+
+// groupRoom bounds the entries of a checksum layer's last group, which are all laid
+// out when its first block is. A group is up to a quarter of the layer.
+func groupRoom(n *config.Node, size int64) int64 {
+	if checksum.Algorithm(n.Algorithm) == checksum.SHA256 {
+		return size / 4 / 128
+	}
+	return size / 4 / 1024
+}
 
 func wholeMiB(n int64) int64 { return max(n, addCapped(n, 1<<20-1)&^(1<<20-1)) }
 
@@ -76,9 +86,9 @@ func (v *Volume) extend(ctx context.Context, n *config.Node, at place, s *Node, 
 	case n.Type.IsTransparent():
 		return beneath(0, size)
 	case n.Attributes != nil:
-		return errors.Join(beneath(0, addCapped(size, 256<<10)), beneath(1, addCapped(s.Children[1].Size, withOverhead(more)-more)))
+		return errors.Join(beneath(0, addCapped(size, 256<<10)), beneath(1, addCapped(s.Children[1].Size, withOverhead(more)-more+groupRoom(n, size))))
 	case n.Type == config.TypeChecksum:
-		return beneath(0, addCapped(s.Children[0].Size, withOverhead(more)))
+		return beneath(0, addCapped(s.Children[0].Size, addCapped(withOverhead(more), groupRoom(n, size))))
 	}
 	if s.Array == nil || s.Array.State == raid.Failed {
 		return nil
