@@ -88,6 +88,7 @@ type Change struct {
 	Volume string `json:"volume"`
 	Action Action `json:"action"`
 	Detail string `json:"detail,omitempty"`
+	Code   Code   `json:"code,omitempty"` // the kind of error, if it was not applied
 }
 
 // Action is what Apply did to a volume.
@@ -99,7 +100,7 @@ const (
 	Assembled  Action = "assembled" // its members already held it
 	Updated    Action = "updated"
 	Unchanged  Action = "unchanged"
-	NotApplied Action = "failed" // Detail says why; the other volumes were still applied
+	NotApplied Action = "not_applied" // Detail says why; the other volumes were still applied
 )
 
 // VolumeRequest names a volume.

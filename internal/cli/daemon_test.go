@@ -90,7 +90,8 @@ func TestDaemonCommands(t *testing.T) {
 	}{
 		{"apply -f - --dry-run", `{"changes": [{"volume": "a", "action": "created"}], "warnings": ["hm"]}`,
 			`/v1/apply {"file":"` + cwd + `/(standard input)","source":"dm9sdW1lczoge30=","dry_run":true}`, 0, "a: would be created\nwarning: hm"},
-		{"apply -f -", `{"changes": [{"volume": "a", "action": "failed", "detail": "why"}]}`, "/v1/apply", 1, "a was not applied: why"},
+		{"apply -f -", `{"changes": [{"volume": "a", "action": "not_applied", "code": "failed", "detail": "why"}]}`, "/v1/apply", 1, "a was not applied: why"},
+		{"apply -f -", `{"changes": [{"volume": "a", "action": "not_applied", "code": "refused", "detail": "why"}]}`, "/v1/apply", 5, "a was not applied: why"},
 		{"apply -f nowhere.yaml", "", "", 2, "nowhere.yaml: no such file"},
 		{"apply -f /dev/zero", "", "", 2, "larger than 32 MiB"},
 		{"apply", "", "", 2, "vlsdctl apply --help"},

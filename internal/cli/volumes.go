@@ -54,7 +54,7 @@ func readSource(name string, stdin io.Reader) (path string, data []byte, err err
 	} else {
 		f, err := os.Open(name)
 		if err != nil {
-			return "", nil, usageErrorf("%v", err).WithHint("`vlsdctl init` prints a file to start from")
+			return "", nil, usageErrorf("%v", err).WithHint("`vlsdctl init TYPE DEVICE...` prints a file to start from")
 		}
 		defer f.Close()
 		r = f
@@ -73,7 +73,7 @@ func (a *app) reportApply(res api.ApplyResult, dryRun bool) error {
 	a.warn(res.Warnings...)
 	err := report(a, res, func(w io.Writer) {
 		for _, c := range res.Changes {
-			name, action := oneLine(c.Volume), string(c.Action)
+			name, action := oneLine(c.Volume), strings.ReplaceAll(string(c.Action), "_", " ")
 			if name == "" {
 				name, c.Detail = oneLine(cmp.Or(c.Detail, "settings")), ""
 			}
@@ -88,7 +88,7 @@ func (a *app) reportApply(res api.ApplyResult, dryRun bool) error {
 	})
 	for _, c := range res.Changes {
 		if c.Action == api.NotApplied {
-			return api.Errorf(api.Failed, "%s was not applied: %s", c.Volume, c.Detail).
+			return api.Errorf(cmp.Or(c.Code, api.Failed), "%s was not applied: %s", c.Volume, c.Detail).
 				WithHint("mend that and apply the file again; what was applied stays as it is")
 		}
 	}

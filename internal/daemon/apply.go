@@ -65,7 +65,7 @@ func (d *daemon) apply(ctx context.Context, req api.ApplyRequest, piecemeal bool
 			s.problem = d.carryOut(ctx, s, req.Force)
 		}
 		if s.problem != nil {
-			s.Action, s.Detail = api.NotApplied, s.problem.Error()
+			s.Action, s.Code, s.Detail = api.NotApplied, api.AsError(explain(s.problem)).Code, s.problem.Error()
 			if piecemeal {
 				problems = append(problems, fmt.Errorf("volume %s: %w", s.Volume, s.problem))
 			}
@@ -123,6 +123,8 @@ func (d *daemon) plan(ctx context.Context, file *config.File, force bool) ([]*st
 			} else {
 				s.revive, s.Action, s.Detail = true, api.Updated, "opened by force, with the members that are there"
 			}
+		case s.Action == api.Updated:
+			s.problem = d.vetUpdate(ctx, s, force)
 		}
 	}
 	return steps, nil

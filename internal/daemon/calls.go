@@ -41,16 +41,17 @@ type calls struct {
 	closePart call[ticket, rpc.None]
 	doPart    call[partRequest, graph.Result]
 	// On a volume's owner:
-	update  call[updateRequest, rpc.None]
-	delete  call[string, rpc.None]
-	move    call[api.MoveRequest, rpc.None]
-	fail    call[api.MemberRequest, rpc.None]
-	readd   call[api.MemberRequest, rpc.None]
-	replace call[replaceRequest, rpc.None]
-	scrub   call[api.VolumeRequest, rpc.None]
-	grow    call[api.GrowRequest, api.GrowResult]
-	fault   call[api.FaultRequest, api.FaultResult]
-	warn    call[api.MemberRequest, rpc.None]
+	update    call[updateRequest, rpc.None]
+	vetUpdate call[updateRequest, rpc.None]
+	delete    call[string, rpc.None]
+	move      call[api.MoveRequest, rpc.None]
+	fail      call[api.MemberRequest, rpc.None]
+	readd     call[api.MemberRequest, rpc.None]
+	replace   call[replaceRequest, rpc.None]
+	scrub     call[api.VolumeRequest, rpc.None]
+	grow      call[api.GrowRequest, api.GrowResult]
+	fault     call[api.FaultRequest, api.FaultResult]
+	warn      call[api.MemberRequest, rpc.None]
 }
 
 func (d *daemon) newCalls(mux *http.ServeMux) calls {
@@ -70,15 +71,16 @@ func (d *daemon) newCalls(mux *http.ServeMux) calls {
 		closePart: define(d, mux, "part/close", d.closePartHere),
 		doPart:    define(d, mux, "part/do", d.doPartHere),
 
-		update:  control(d, mux, "update", d.updateHere),
-		delete:  control(d, mux, "delete", d.deleteHere),
-		move:    control(d, mux, "move", d.moveHere),
-		fail:    control(d, mux, "fail", d.failHere),
-		readd:   control(d, mux, "readd", d.readdHere),
-		replace: control(d, mux, "replace", d.replaceHere),
-		scrub:   control(d, mux, "scrub", d.scrubHere),
-		grow:    control(d, mux, "grow", d.growHere),
-		fault:   control(d, mux, "fault", d.faultHere),
+		update:    control(d, mux, "update", d.updateHere),
+		vetUpdate: control(d, mux, "vet-update", d.vetUpdateHere),
+		delete:    control(d, mux, "delete", d.deleteHere),
+		move:      control(d, mux, "move", d.moveHere),
+		fail:      control(d, mux, "fail", d.failHere),
+		readd:     control(d, mux, "readd", d.readdHere),
+		replace:   control(d, mux, "replace", d.replaceHere),
+		scrub:     control(d, mux, "scrub", d.scrubHere),
+		grow:      control(d, mux, "grow", d.growHere),
+		fault:     control(d, mux, "fault", d.faultHere),
 	}
 }
 

@@ -135,6 +135,29 @@ func (d *daemon) update(ctx context.Context, s *step, force bool) error {
 	return err
 }
 
+// vetUpdate asks a volume's owner whether it would refuse a change. Other trouble shows when the change is made.
+func (d *daemon) vetUpdate(ctx context.Context, s *step, force bool) error {
+	if s.old.Owner == "" {
+		return nil
+	}
+	_, err := onOwner(ctx, d, s.Volume, d.calls.vetUpdate, updateRequest{Spec: s.spec, Force: force})
+	if err = explain(err); err == nil || api.AsError(err).Code != api.Refused {
+		return nil
+	}
+	return err
+}
+
+func (d *daemon) vetUpdateHere(ctx context.Context, req updateRequest) (rpc.None, error) {
+	t, err := d.owned(ctx, req.Spec.Name)
+	if err != nil {
+		return rpc.None{}, err
+	}
+	if g := t.graph.Load(); g != nil {
+		err = g.CheckUpdate(ctx, d.placed(req.Spec, t.v.record.Load().Home), req.Force)
+	}
+	return rpc.None{}, err
+}
+
 // updateHere changes the running graph, and stores the spec only if that worked.
 func (d *daemon) updateHere(ctx context.Context, req updateRequest) (rpc.None, error) {
 	t, err := d.owned(ctx, req.Spec.Name)

@@ -172,6 +172,10 @@ func TestApplyAndDelete(t *testing.T) {
 	d.refuses(5, "raid5", "apply", "-f", d.WriteFile("bad.yaml", strings.Replace(raid6("16MiB"), "raid6", "raid5", 1)))
 	d.refuses(2, `bad.yaml:11:5: unknown key "chunck"`, "apply", "-f", d.WriteFile("bad.yaml", raid6("16MiB", "chunck: 4KiB")))
 
+	typo := d.WriteFile("typo.yaml", strings.Replace(raid6("16MiB"), "d2.img", "dd2.img", 1))
+	d.refuses(5, "dd2.img, which does not exist", "apply", "-f", typo, "--dry-run")
+	d.refuses(5, "nothing was applied", "apply", "-f", typo)
+
 	c := d.Dial("tank")
 	load := w.Start(c)
 	spare := d.WriteFile("spare.yaml", raid6("16MiB", withSpare))

@@ -230,6 +230,7 @@ func TestGrow(t *testing.T) {
 		"{type: raid5, members: [" + strings.Repeat("{type: memory, size: 64GiB}, ", 3) + "]}",
 		"{type: raid0, chunk: 4KiB, members: [" + strings.Repeat("{type: memory, size: 8TiB}, ", 2) + "]}",
 		"{type: jbod, chunk: 4KiB, members: [" + strings.Repeat("{type: memory, size: 1TiB}, ", 2) + "]}",
+		"{type: checksum, algorithm: sha256, disk: {type: memory, size: 1030GiB}}",
 		"{type: raid1, chunk: 1MiB, members: [" + strings.Repeat("{type: memory, size: 1TiB}, ", 2) + "]}",
 		"{type: raid6, chunk: 1MiB, members: [" + strings.Repeat("{type: memory, size: 32MiB}, ", 4) + "]}",
 		"{type: drnet, members: [" + strings.Join(torus, ", ") + "]}",
@@ -296,6 +297,22 @@ func TestUpdate(t *testing.T) {
 	s.await(v, "t", raid.MemberSpare)
 	s.await(v, "u", raid.MemberSpare)
 	s.check(v)
+}
+
+func TestAnOutdatedFileIsRefusedWithoutDroppingAMember(t *testing.T) {
+	s := newSite(t)
+	v := s.create(raid5)
+	s.fill(v)
+	_, with := s.replacement(s.spec(raid5), "c", "n")
+	s.must(v.Replace(t.Context(), "c", with, false))
+	s.await(v, "c", raid.MemberRetired)
+	s.must(v.Update(t.Context(), s.spec("{type: raid5, members: [$a, $b, $n], spares: [$s]}"), false))
+	top := v.Disk()
+	s.refused(v.CheckUpdate(t.Context(), s.spec(raid5), false), ErrRefused, "no longer lists")
+	s.refused(v.Update(t.Context(), s.spec(raid5), false), ErrRefused, "no longer lists")
+	if s.wantState(v, raid.Healthy); v.Disk() != top || memberOf(v, "s").State != raid.MemberSpare {
+		t.Fatalf("the refusal disturbed the volume: %+v", v.Status().Members)
+	}
 }
 
 func TestUpdateDoesNotSwapInAnotherVolume(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"reflect"
 	"slices"
 
@@ -17,31 +16,52 @@ import (
 // afterwards. Should the new spec then lead to other data, or to fewer members,
 // the volume goes back to the old one.
 func (v *Volume) Update(ctx context.Context, spec *config.Volume, force bool) error {
-	if err := spec.Validate(); err != nil {
-		return marked{err, ErrInvalid}
-	}
 	return v.change(func() error {
-		c := config.Compare(v.spec.Load(), spec)
-		if c.Kind == config.Destructive {
-			return refusef("%s", brief(c.Notes))
-		}
-		next := c.Merged.Clone()
-		spares, err := v.takeSpares(ctx, next, c, force)
+		u, err := v.planUpdate(ctx, spec, force)
 		if err != nil {
 			return err
 		}
-		if !c.Reopen {
-			v.spec.Store(next)
-		} else if err := v.reopenAs(ctx, next); err != nil {
+		if !u.reopen {
+			v.spec.Store(u.next)
+		} else if err := v.reopenAs(ctx, u.next); err != nil {
 			return err
 		}
-		for _, s := range spares {
+		for _, s := range u.spares {
 			if err := v.addSpare(ctx, s.Name, s.With, force); err != nil {
 				return fmt.Errorf("spare %s: %w", s.With.Name, err)
 			}
 		}
 		return nil
 	})
+}
+
+// CheckUpdate makes those of Update's checks that touch nothing.
+func (v *Volume) CheckUpdate(ctx context.Context, spec *config.Volume, force bool) error {
+	return v.change(func() error {
+		_, err := v.planUpdate(ctx, spec, force)
+		return err
+	})
+}
+
+type updatePlan struct {
+	next   *config.Volume // without the spares
+	spares []Op
+	reopen bool
+}
+
+func (v *Volume) planUpdate(ctx context.Context, spec *config.Volume, force bool) (u updatePlan, err error) {
+	if err := spec.Validate(); err != nil {
+		return u, marked{err, ErrInvalid}
+	}
+	c := config.Compare(v.spec.Load(), spec)
+	if c.Kind == config.Destructive {
+		return u, refusef("%s", brief(c.Notes))
+	}
+	u.next, u.reopen = c.Merged.Clone(), c.Reopen
+	if u.spares, err = v.takeSpares(ctx, u.next, c, force); err == nil && u.reopen {
+		err = v.checkMoves(ctx, u.next)
+	}
+	return u, err
 }
 
 // takeSpares removes from next the spares that must be made, after vetting them all.
@@ -71,55 +91,7 @@ func (v *Volume) takeSpares(ctx context.Context, next *config.Volume, c config.C
 	return spares, err
 }
 
-// holds reports whether m's file is one that was moved from under this open volume.
-func (v *Volume) holds(m *config.Node) bool {
-	path := m.Bottom().Path
-	if path == "" || m.Has(v.isRemote) || !locked(path) {
-		return false
-	}
-	return slices.ContainsFunc(v.spec.Load().Leaves(), func(l config.Leaf) bool { return l.Node.Path != "" && supersedes(l.Node.Path, path) })
-}
-
-// supersedes reports whether the file at was may now be at path: it is the same file, or was has gone.
-func supersedes(was, path string) bool {
-	now, err := os.Stat(path)
-	if err != nil {
-		return false
-	}
-	old, err := os.Stat(was)
-	return err != nil || os.SameFile(old, now)
-}
-
-// checkMoves refuses, without disturbing the volume, paths that are plainly wrong.
-func (v *Volume) checkMoves(ctx context.Context, next *config.Volume) (err error) {
-	known, healthy := map[string]bool{}, v.Status().State == raid.Healthy
-	var unlabelled []string
-	v.visitAll(func(n *config.Node, at place) {
-		known[n.Path] = true
-		if array, _ := v.spec.Load().Root.Find(at.name); n.Path != "" && array == nil {
-			unlabelled = append(unlabelled, n.Path)
-		}
-	})
-	v.visit(next.Root, place{}.enter(next.Root), func(n *config.Node, at place) {
-		if n.Path == "" || known[n.Path] || v.isRemote(n) || v.options.Leaf != nil {
-			return
-		}
-		array, top := next.Root.Find(at.name)
-		if _, failed := os.Stat(n.Path); failed != nil {
-			err = refusef("%s would move to %s, which does not exist; move the file first, or use `replace --with` for a new disk", at.name, n.Path)
-		} else if array == nil && !slices.ContainsFunc(unlabelled, func(was string) bool { return supersedes(was, n.Path) }) {
-			err = refusef("%s would move to %s, but its old file is still there; to serve other data, delete the volume and apply again", at.name, n.Path)
-		} else if array != nil && healthy && !locked(n.Path) && !v.survey(ctx, top, place{stack: top.Name, unlogged: true, stored: true}.enter(top)).Held {
-			err = refusef("%s would move to %s, which is no array's member; use `replace --with` for a new disk", at.name, n.Path)
-		}
-	})
-	return err
-}
-
 func (v *Volume) reopenAs(ctx context.Context, next *config.Volume) error {
-	if err := v.checkMoves(ctx, next); err != nil {
-		return err
-	}
 	old, before := v.spec.Load(), v.describe(v.top())
 	faults := v.specFaults()
 	_ = v.stop() // the next Flush reports what may be lost
@@ -131,7 +103,7 @@ func (v *Volume) reopenAs(ctx context.Context, next *config.Volume) error {
 	if err != nil {
 		_ = v.stop() // no client has written to it
 		v.spec.Store(old)
-		err = refusef("the volume does not open rightly from the new file, so nothing is changed: %v", err)
+		err = refusef("the volume does not open rightly from the new file, so it is back as it was: %v", err)
 		return errors.Join(err, v.start(context.WithoutCancel(ctx), &build{mode: ModeOpen}))
 	}
 	v.visitAll(func(n *config.Node, at place) {
