@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/api"
 )
 
@@ -79,11 +80,20 @@ func stateProblem(v api.Volume) Problem {
 	case api.Down:
 		p.What = strings.Replace(p.What, v.Name+" is failed", v.Name+" has failed", 1)
 		p.Next = "bring its disks or nodes back; vlsd keeps trying to open it. " + Command("events", v.Name) + " says what happened"
+		if strings.Contains(p.What, disk.ErrVersion.Error()) {
+			p.Next = "upgrade vlsd; a later version wrote its disks"
+		}
 	case api.Rebuilding:
 		p.Next = "wait for the rebuild; the volume stays in service"
 	default:
 		p.Next = fmt.Sprintf("if the disk is sound, run %s; otherwise %s",
 			Command("readd", v.Name, first), Command("replace", v.Name, first, "--with", "DISK"))
+		for n := range v.Graph.All() {
+			if n.Host != "" {
+				p.Next = "if a node is down, bring it back, and its members rejoin by themselves. Else, " + p.Next
+				break
+			}
+		}
 	}
 	return p
 }

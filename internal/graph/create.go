@@ -36,6 +36,8 @@ func (v *Volume) plan(ctx context.Context) (Survey, error) {
 		return s, errors.New(brief(s.Unusable))
 	case v.options.Force:
 		return s, nil
+	case len(s.TooNew) > 0:
+		return s, refuseForeign(s)
 	case len(s.Mismatch) > 0:
 		return s, refusef("%s; correct the file, or use --force to destroy that array", brief(s.Mismatch))
 	case s.unfinished():
@@ -57,6 +59,9 @@ func suffixed(lines []string, suffix string) []string {
 func refuseForeign(s Survey) error {
 	if len(s.Foreign) == 0 {
 		return nil
+	}
+	if len(s.TooNew) > 0 {
+		return marked{refusef("%s", brief(s.TooNew)), disk.ErrVersion}
 	}
 	return marked{refusef("%s; use --force to format over it", brief(s.Foreign)), disk.ErrForeign}
 }

@@ -2,7 +2,9 @@ package graph
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
+	"hash/crc32"
 	"maps"
 	"os"
 	"strings"
@@ -48,6 +50,21 @@ func TestForeignDataIsRefusedBeforeAnythingIsTouched(t *testing.T) {
 		v := s.keep(Create(t.Context(), s.spec(graph), Options{Force: true}))
 		s.fill(v)
 		s.check(v)
+	}
+}
+
+func TestANewerFormatIsNotOfferedForWiping(t *testing.T) {
+	const thin = "{type: variable, size: 1TiB, disk: $c}"
+	s := newSite(t)
+	s.filled(thin)
+	image, err := os.ReadFile(s.path("c"))
+	s.must(err)
+	binary.LittleEndian.PutUint32(image[456:], 2)
+	binary.LittleEndian.PutUint32(image[508:], crc32.Checksum(image[:508], crc32.MakeTable(crc32.Castagnoli)))
+	s.must(os.WriteFile(s.path("c"), image, 0o600))
+	_, err = Create(t.Context(), s.spec(thin), Options{})
+	if s.refused(err, disk.ErrVersion, "too new"); strings.Contains(err.Error(), "--force") {
+		t.Fatal(err)
 	}
 }
 

@@ -31,6 +31,7 @@ type Survey struct {
 	Absent   []string `json:"absent,omitempty"`   // can be made
 	Foreign  []string `json:"foreign,omitempty"`  // holds what the spec does not describe
 	Mismatch []string `json:"mismatch,omitempty"` // holds an array other than the one described
+	TooNew   []string `json:"too_new,omitempty"`  // is in the format of a later vlsd
 	// Locked is set if a file is in use by another volume, or another vlsd.
 	Locked bool `json:"locked,omitempty"`
 	// Held is set if some of it holds a volume, as opposed to empty layers.
@@ -48,6 +49,7 @@ func (s *Survey) add(o Survey) {
 	s.Absent = append(s.Absent, o.Absent...)
 	s.Foreign = append(s.Foreign, o.Foreign...)
 	s.Mismatch = append(s.Mismatch, o.Mismatch...)
+	s.TooNew = append(s.TooNew, o.TooNew...)
 	s.Held, s.Broken, s.Locked = s.Held || o.Held, s.Broken || o.Broken, s.Locked || o.Locked
 }
 
@@ -55,6 +57,9 @@ func (s *Survey) add(o Survey) {
 func (s *Survey) note(what string, err error) {
 	line := fmt.Sprintf("%s: %v", what, err)
 	s.Locked = s.Locked || errors.Is(err, disk.ErrLocked)
+	if errors.Is(err, disk.ErrVersion) {
+		s.TooNew = append(s.TooNew, line)
+	}
 	if errors.Is(err, disk.ErrForeign) || errors.Is(err, disk.ErrVersion) || errors.Is(err, disk.ErrCorrupt) {
 		s.Foreign = append(s.Foreign, line)
 	} else {
