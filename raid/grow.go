@@ -67,6 +67,6 @@ func (a *Array) reshape(next *space) error {
 	a.space.Store(next)
 	m.mu.Unlock()
 	m.loadMu.Unlock()
-	a.report("grown", "", fmt.Sprintf("it now holds %d bytes", next.size()))
+	a.report("array_grown", "", fmt.Sprintf("it now holds %d bytes", next.size()))
 	return nil
 }

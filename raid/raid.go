@@ -93,7 +93,7 @@ type Event struct {
 	// Kind is one of member_failed, member_missing, member_returned, block_repaired,
 	// data_lost, rebuild_started, rebuild_finished, replace_started,
 	// replace_finished, replace_cancelled, scrub_started, scrub_finished,
-	// array_failed, no_space, no_spare, grown and recovered.
+	// no_space, no_spare, array_failed, array_grown and array_recovered.
 	Kind    string
 	Member  string // empty if it concerns the whole array
 	Message string

@@ -49,7 +49,7 @@ func (a *Array) recover() {
 		a.forgetLostMoves()
 	}
 	if replayed > 0 {
-		a.report("recovered", "", fmt.Sprintf("replayed %d batches from the log", replayed))
+		a.report("array_recovered", "", fmt.Sprintf("replayed %d batches from the log", replayed))
 	}
 	// Records past the end may still be there, so the log has to restart. If the disks
 	// are too full for that, trims get in under numbers that no old record has, unless

@@ -27,7 +27,7 @@ func loadSpec(cmd *cobra.Command, path string) (f *config.File, err error) {
 		f, err = config.Load(path)
 	}
 	if _, inFile := errors.AsType[*config.Error](err); inFile {
-		return nil, usageErrorf("%v", err).WithHint("correct the file; `vlsdctl init` prints an example")
+		return nil, usageErrorf("%v", err).WithHint("correct the file; `vlsdctl init TYPE DEVICE...` prints an example")
 	} else if err != nil {
 		return nil, usageErrorf("%v", err)
 	}

@@ -73,7 +73,7 @@ func (a *app) volume(ctx context.Context, name string) (api.Volume, error) {
 
 func printStatus(w io.Writer, status api.Status) {
 	if len(status.Volumes) == 0 {
-		fmt.Fprintln(w, "No volumes. `vlsdctl init` prints a YAML file to start from, and `vlsdctl apply -f FILE` applies it.")
+		fmt.Fprintln(w, "No volumes. `vlsdctl init TYPE DEVICE...` prints a YAML file to start from, and `vlsdctl apply -f FILE` applies it.")
 	}
 	for i, v := range status.Volumes {
 		if i > 0 {

@@ -92,7 +92,7 @@ func (p *reader) file(data []byte) (*File, *Error) {
 		return nil, fail
 	}
 	if doc.kind != mapping {
-		return nil, doc.errorf("expected a \"volumes:\" key; `vlsdctl init` prints a file to start from")
+		return nil, doc.errorf("expected a \"volumes:\" key; `vlsdctl init TYPE DEVICE...` prints a file to start from")
 	}
 	// Keys that start with "x-" are ignored, so that anchors have somewhere to stand.
 	doc.entries = slices.DeleteFunc(slices.Clone(doc.entries), func(e entry) bool { return strings.HasPrefix(e.key.text, "x-") })

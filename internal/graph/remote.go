@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -116,7 +117,7 @@ func (b *build) openRemote(ctx context.Context, n *config.Node, at place) (disk.
 	}
 	r := &remoteDisk{remote: b.volume.options.Remote, part: p}
 	if r.Disk, err = r.remote.Open(ctx, p, b.mode); err != nil {
-		return nil, fmt.Errorf("node %s: %w", n.Node, err)
+		return nil, onNode(n.Node, err)
 	}
 	var polling context.Context
 	polling, r.stop = context.WithCancel(context.Background())
@@ -129,11 +130,19 @@ func (b *build) openRemote(ctx context.Context, n *config.Node, at place) (disk.
 	return r, nil
 }
 
+// onNode says where an error arose, unless it does so itself.
+func onNode(node string, err error) error {
+	if strings.HasPrefix(err.Error(), "node "+node+": ") {
+		return err
+	}
+	return fmt.Errorf("node %s: %w", node, err)
+}
+
 // do runs op on the part. Every answer brings its status.
 func (r *remoteDisk) do(ctx context.Context, op Op) (Result, error) {
 	result, err := r.remote.Do(ctx, r.part, op)
 	if err != nil {
-		return result, fmt.Errorf("node %s: %w", r.part.Spec.Node, err)
+		return result, onNode(r.part.Spec.Node, err)
 	}
 	if result.Graph != nil {
 		r.status.Store(result.Graph)
