@@ -3,6 +3,7 @@ package drivestats
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"fmt"
 	"io"
 	"maps"
@@ -60,24 +61,26 @@ func newDaily(o Options) *Daily {
 
 // ReadDaily reads tables with the columns date, serial_number, failure, model
 // (optional) and at least one smart_N_raw, smart_N_normalized or counter.
-func ReadDaily(paths []string, o Options) (*Daily, error) {
+// It returns ctx's error if ctx ends first, but can't break off a read that waits on a pipe.
+func ReadDaily(ctx context.Context, paths []string, o Options) (*Daily, error) {
 	d := newDaily(o)
-	err := walk(paths, d.readFile)
+	err := walk(ctx, paths, d.readFile)
 	if err == nil {
 		err = d.calendar.settled()
 	}
 	if err != nil {
-		d.Close()
+		_ = d.Close() // err says more
 		return nil, err
 	}
 	return d, nil
 }
 
 // Close frees the temporary file.
-func (d *Daily) Close() {
-	if d.spool.file != nil {
-		_ = d.spool.file.Close() // it has no name, and nothing more is needed from it
+func (d *Daily) Close() error {
+	if d.spool.file == nil {
+		return nil
 	}
+	return d.spool.file.Close()
 }
 
 func (d *Daily) readFile(name string, r io.Reader) error {

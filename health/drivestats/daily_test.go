@@ -53,11 +53,15 @@ func dump(t *testing.T, d *Daily) string {
 
 func mustRead(t *testing.T, path string, o Options) *Daily {
 	t.Helper()
-	d, err := ReadDaily([]string{path}, o)
+	d, err := ReadDaily(t.Context(), []string{path}, o)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(d.Close)
+	t.Cleanup(func() {
+		if err := d.Close(); err != nil {
+			t.Error(err)
+		}
+	})
 	return d
 }
 
@@ -140,7 +144,7 @@ func TestRefusals(t *testing.T) {
 		"unexpected EOF":                     gzipped(clean)[:60],
 		"no .csv files in this archive":      zipped(map[string]string{"xl/workbook.xml": ""}),
 	} {
-		if _, err := ReadDaily([]string{write(t, t.TempDir(), "in", content)}, Options{}); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := ReadDaily(t.Context(), []string{write(t, t.TempDir(), "in", content)}, Options{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
@@ -192,7 +196,7 @@ func TestAnyOrderAndSpilling(t *testing.T) {
 	d := newDaily(Options{})
 	defer d.Close()
 	d.spool.budget = 4096
-	if err := walk([]string{dir}, d.readFile); err != nil {
+	if err := walk(t.Context(), []string{dir}, d.readFile); err != nil {
 		t.Fatal(err)
 	}
 	if d.spool.fileSize == 0 || strings.Count(want, "\n") != len(rows) || dump(t, d) != want {
@@ -211,7 +215,7 @@ func TestLifetimes(t *testing.T) {
 			"1 [{ 1 12 false false []} { 0 20 true false [{medium_errors 3}]}]",
 		},
 	} {
-		fleet, err := ReadLifetimes([]string{write(t, t.TempDir(), "in", c.in)}, Options{})
+		fleet, err := ReadLifetimes(t.Context(), []string{write(t, t.TempDir(), "in", c.in)}, Options{})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -219,7 +223,7 @@ func TestLifetimes(t *testing.T) {
 			t.Errorf("%s: got %s", name, got)
 		}
 	}
-	_, err := ReadLifetimes([]string{write(t, t.TempDir(), "in", "power_on_hours,entry_days,failure\n")}, Options{})
+	_, err := ReadLifetimes(t.Context(), []string{write(t, t.TempDir(), "in", "power_on_hours,entry_days,failure\n")}, Options{})
 	if err == nil || !strings.Contains(err.Error(), "another unit") {
 		t.Errorf("mixed units: %v", err)
 	}
@@ -250,7 +254,7 @@ func TestRealForms(t *testing.T) {
 	}
 	for _, path := range paths {
 		var got facts
-		if d, err := ReadDaily([]string{path}, Options{}); err != nil {
+		if d, err := ReadDaily(t.Context(), []string{path}, Options{}); err != nil {
 			got.err = strings.TrimPrefix(err.Error(), path+": ")
 		} else {
 			rows := dump(t, d)
@@ -263,7 +267,7 @@ func TestRealForms(t *testing.T) {
 			t.Errorf("%s: got %+v", path, got)
 		}
 	}
-	fleet, err := ReadLifetimes([]string{filepath.Join(dir, "excel-scientific-notation-head.csv")}, Options{})
+	fleet, err := ReadLifetimes(t.Context(), []string{filepath.Join(dir, "excel-scientific-notation-head.csv")}, Options{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -287,7 +291,7 @@ func FuzzRead(f *testing.F) {
 		}
 		r := &fleetReader{daily: newDaily(Options{}), index: map[drive]int{}}
 		defer r.daily.Close()
-		if unpack("in", bytes.NewReader(data), r.readFile) == nil && r.finish() == nil {
+		if unpack("in", bytes.NewReader(data), r.readFile) == nil && r.finish(t.Context()) == nil {
 			for _, l := range r.Drives {
 				if !(l.Entry >= 0 && l.Exit >= 0) {
 					t.Errorf("got %+v", l)

@@ -1,6 +1,7 @@
 package drivestats
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"math"
@@ -49,17 +50,18 @@ type fleetReader struct {
 // power_on_hours or age_days, and optionally entry_hours or entry_days, model,
 // serial_number, last_date, removed, and SMART attributes or counters. It also
 // reduces daily rows to lifetimes, by smart_9_raw.
-func ReadLifetimes(paths []string, o Options) (*Fleet, error) {
+// It returns ctx's error if ctx ends first, but can't break off a read that waits on a pipe.
+func ReadLifetimes(ctx context.Context, paths []string, o Options) (*Fleet, error) {
 	daily := Options{DriveModel: o.DriveModel, DateOrder: o.DateOrder}
 	if o.Keep != nil {
 		daily.Keep = func(a health.Attr) bool { return a == health.PowerOnHours || o.Keep(a) }
 	}
 	r := &fleetReader{opts: o, daily: newDaily(daily), index: map[drive]int{}}
 	defer r.daily.Close()
-	if err := walk(paths, r.readFile); err != nil {
+	if err := walk(ctx, paths, r.readFile); err != nil {
 		return nil, err
 	}
-	if err := r.finish(); err != nil {
+	if err := r.finish(ctx); err != nil {
 		return nil, err
 	}
 	return &r.Fleet, nil
@@ -155,13 +157,18 @@ func (r *fleetReader) add(serial string, life health.Lifetime, last date) bool {
 	return true
 }
 
-func (r *fleetReader) finish() error {
+func (r *fleetReader) finish(ctx context.Context) error {
 	cal := &r.daily.calendar
 	if err := cal.settled(); err != nil {
 		return err
 	}
 	var ageless []Note
+	today := health.Day(-1)
 	err := r.daily.Replay(func(s *health.Sample) error {
+		if s.Day != today && ctx.Err() != nil {
+			return ctx.Err()
+		}
+		today = s.Day
 		hours, known := s.Values.Get(health.PowerOnHours)
 		i, seen := r.index[drive{s.Serial, s.Model}]
 		switch {

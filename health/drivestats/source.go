@@ -7,7 +7,9 @@ import (
 	"archive/zip"
 	"bufio"
 	"bytes"
+	"cmp"
 	"compress/gzip"
+	"context"
 	"fmt"
 	"io"
 	"io/fs"
@@ -21,13 +23,27 @@ import (
 type visitor func(name string, r io.Reader) error
 
 // walk visits every table under the paths. The path "-" is standard input.
-func walk(paths []string, visit visitor) error {
+func walk(ctx context.Context, paths []string, visit visitor) error {
 	for _, p := range paths {
-		if err := walkPath(p, visit); err != nil {
-			return err
+		err := walkPath(p, func(name string, r io.Reader) error { return visit(name, contextReader{ctx, r}) })
+		if err != nil {
+			return cmp.Or(ctx.Err(), err)
 		}
 	}
-	return nil
+	return ctx.Err()
+}
+
+// contextReader looks at the context once for each buffer, not for each row.
+type contextReader struct {
+	ctx context.Context
+	r   io.Reader
+}
+
+func (c contextReader) Read(p []byte) (int, error) {
+	if err := c.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return c.r.Read(p)
 }
 
 func walkPath(root string, visit visitor) error {

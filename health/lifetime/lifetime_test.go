@@ -46,7 +46,7 @@ func TestReferenceFits(t *testing.T) {
 	for _, row := range rows[1:] {
 		file, model, kind := row[0], row[1], row[2]
 		if fleets[file] == nil {
-			if fleets[file], err = drivestats.ReadLifetimes([]string{testenv.Data(t, "lifetimes/"+file)}, drivestats.Options{}); err != nil {
+			if fleets[file], err = drivestats.ReadLifetimes(t.Context(), []string{testenv.Data(t, "lifetimes/"+file)}, drivestats.Options{}); err != nil {
 				t.Fatal(err)
 			}
 		}

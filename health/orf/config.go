@@ -3,6 +3,7 @@
 //
 // Train builds a Set with one Model for each drive model. A Model scores a
 // Drive's samples as they come and, through Learn, goes on learning from them.
+// Without data to train on, start from a Starter model's CopyFor.
 package orf
 
 import (

@@ -2,6 +2,7 @@ package orf
 
 import (
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -81,8 +82,9 @@ func heldOut(seed int64, share float64) func(serial string) bool {
 }
 
 // Evaluate splits the drives, trains on one part and tests on the other. Each
-// test drive is scored in date order, from its own past alone.
-func Evaluate(src Source, cfg Config, o EvalOptions) ([]Evaluation, error) {
+// test drive is scored in date order, from its own past alone. It returns ctx's
+// error if ctx ends first.
+func Evaluate(ctx context.Context, src Source, cfg Config, o EvalOptions) ([]Evaluation, error) {
 	set, test := o.Set, src
 	isTest := heldOut(cfg.Seed, o.TestShare)
 	if set == nil {
@@ -90,12 +92,12 @@ func Evaluate(src Source, cfg Config, o EvalOptions) ([]Evaluation, error) {
 			return nil, fmt.Errorf("the share of test drives is %g, and must be between 0 and 1", o.TestShare)
 		}
 		var err error
-		if set, _, err = Train(subset{src, func(serial string) bool { return !isTest(serial) }}, cfg); err != nil {
+		if set, _, err = Train(ctx, subset{src, func(serial string) bool { return !isTest(serial) }}, cfg); err != nil {
 			return nil, err
 		}
 		test = subset{src, isTest}
 	}
-	trials, err := try(test, set, cfg, o)
+	trials, err := try(ctx, test, set, cfg, o)
 	if err != nil {
 		return nil, err
 	}
@@ -107,7 +109,7 @@ func Evaluate(src Source, cfg Config, o EvalOptions) ([]Evaluation, error) {
 		e := judge(slices.Collect(maps.Values(trials[family])), cfg)
 		e.DriveModel = family
 		if o.Monthly && o.Set == nil {
-			if e.Months, err = monthly(src, family, cfg, isTest); err != nil {
+			if e.Months, err = monthly(ctx, src, family, cfg, isTest); err != nil {
 				return nil, err
 			}
 		}
@@ -164,11 +166,11 @@ type trial struct {
 	failed bool
 }
 
-func try(test Source, set Set, cfg Config, o EvalOptions) (map[string]map[string]*trial, error) {
+func try(ctx context.Context, test Source, set Set, cfg Config, o EvalOptions) (map[string]map[string]*trial, error) {
 	familyOf, _ := families(test, cfg)
 	trials := map[string]map[string]*trial{}
 	scorer := NewScorer(set)
-	err := test.Replay(func(s *health.Sample) error {
+	err := replay(ctx, test, func(s *health.Sample) error {
 		family := familyOf[s.Model]
 		if trials[family] == nil {
 			trials[family] = map[string]*trial{}

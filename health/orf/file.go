@@ -119,7 +119,7 @@ func (m *Model) code(c *wire.Codec) {
 	c.String(&m.name, maxName)
 	m.cfg.code(c)
 	if c.Reading() {
-		fresh, err := New(m.name, m.cfg)
+		fresh, err := newModel(m.name, m.cfg)
 		if !c.Check(err == nil, "a setting is out of range") {
 			return
 		}

@@ -29,7 +29,7 @@ func tiny(t testing.TB) *Model {
 	t.Helper()
 	cfg := small()
 	cfg.Trees = 4
-	set, _, err := Train(simulated{1, 60, 20}, cfg)
+	set, _, err := Train(t.Context(), simulated{1, 60, 20}, cfg)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -64,7 +64,7 @@ func small() Config {
 
 func trained(t testing.TB, cfg Config) *Model {
 	t.Helper()
-	set, _, err := Train(simulated{1, 600, 60}, cfg)
+	set, _, err := Train(t.Context(), simulated{1, 600, 60}, cfg)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -40,9 +40,9 @@ type Model struct {
 	scratch []byte
 }
 
-// New returns a model that has learnt nothing, and never alarms until it is
+// newModel returns a model that has learnt nothing, and never alarms until it is
 // calibrated. It uses all of cfg.Attrs.
-func New(driveModel string, cfg Config) (*Model, error) {
+func newModel(driveModel string, cfg Config) (*Model, error) {
 	if err := cfg.Check(); err != nil {
 		return nil, err
 	}

@@ -25,7 +25,7 @@ func TestLabelsGoByDays(t *testing.T) {
 		"silent, then failed": {[]int{0, 1, 2}, 8, "--+"},
 		"repeats":             {[]int{0, 0, 3, 2, 3}, 3, "++"},
 	} {
-		m, _ := New("", small())
+		m, _ := newModel("", small())
 		d, got := new(Drive), ""
 		label := func(s forest.Sample, _ forest.Stratum) { got += map[bool]string{true: "+", false: "-"}[s.Positive] }
 		for _, day := range c.days {
@@ -62,7 +62,7 @@ func TestMissingIsNotZero(t *testing.T) {
 func TestLearnsASimulatedFleet(t *testing.T) {
 	for name, cfg := range map[string]Config{"default": small(), "paper": Paper()} {
 		cfg.MinGain = min(cfg.MinGain, 0.02)
-		all, err := Evaluate(simulated{testenv.Seed(t), 2000, 60}, cfg, EvalOptions{Set: Set{trained(t, cfg)}, Streak: 2})
+		all, err := Evaluate(t.Context(), simulated{testenv.Seed(t), 2000, 60}, cfg, EvalOptions{Set: Set{trained(t, cfg)}, Streak: 2})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -78,7 +78,7 @@ func TestLearnsASimulatedFleet(t *testing.T) {
 }
 
 func TestOnlineLearningCalibratesItself(t *testing.T) {
-	all, err := Evaluate(simulated{2, 1000, 160}, small(), EvalOptions{TestShare: 0.4, Monthly: true})
+	all, err := Evaluate(t.Context(), simulated{2, 1000, 160}, small(), EvalOptions{TestShare: 0.4, Monthly: true})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -124,7 +124,7 @@ func TestOnlyItsOwnDriveModelIsTrusted(t *testing.T) {
 
 func TestNothingToLearn(t *testing.T) {
 	none := subset{simulated{1, 20, 30}, func(serial string) bool { return !strings.HasSuffix(serial, "0") }}
-	if _, _, err := Train(none, small()); !errors.Is(err, ErrNothingToLearn) || !strings.Contains(err.Error(), "none of its drives failed") {
+	if _, _, err := Train(t.Context(), none, small()); !errors.Is(err, ErrNothingToLearn) || !strings.Contains(err.Error(), "none of its drives failed") {
 		t.Error(err)
 	}
 }
@@ -140,7 +140,7 @@ func TestRankSum(t *testing.T) {
 }
 
 func TestSelectKeepsOneOfTwoCopies(t *testing.T) {
-	all, _, err := Select(simulated{1, 600, 60}, small())
+	all, _, err := Select(t.Context(), simulated{1, 600, 60}, small())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -166,7 +166,7 @@ func TestRealFleets(t *testing.T) {
 			if c.long {
 				testenv.Long(t)
 			}
-			rows, err := drivestats.ReadDaily([]string{testenv.Data(t, "smart-daily/"+c.file+".csv.gz")}, drivestats.Options{})
+			rows, err := drivestats.ReadDaily(t.Context(), []string{testenv.Data(t, "smart-daily/"+c.file+".csv.gz")}, drivestats.Options{})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -175,7 +175,7 @@ func TestRealFleets(t *testing.T) {
 			for split := range c.splits {
 				cfg := Default()
 				cfg.Seed = split + 1
-				all, err := Evaluate(rows, cfg, EvalOptions{TestShare: 0.3})
+				all, err := Evaluate(t.Context(), rows, cfg, EvalOptions{TestShare: 0.3})
 				if err != nil {
 					t.Fatal(err)
 				}

@@ -1,6 +1,7 @@
 package orf
 
 import (
+	"context"
 	"maps"
 	"slices"
 
@@ -50,15 +51,15 @@ func monthOf(d health.Day) int {
 	return year*12 + int(month) - 1
 }
 
-func monthly(src Source, family string, cfg Config, isTest func(string) bool) ([]Month, error) {
+func monthly(ctx context.Context, src Source, family string, cfg Config, isTest func(string) bool) ([]Month, error) {
 	familyOf, attrs := families(src, cfg)
 	cfg.Attrs = attrs[family]
-	online, err := New(family, cfg)
+	online, err := newModel(family, cfg)
 	if err != nil {
 		return nil, err
 	}
 	r := &race{cfg: cfg, models: [2]*Model{online}, train: fleet{}, test: map[string]*monthTrial{}, failed: map[int][][2]float32{}}
-	err = src.Replay(func(s *health.Sample) error {
+	err = replay(ctx, src, func(s *health.Sample) error {
 		if familyOf[s.Model] != family {
 			return nil
 		}

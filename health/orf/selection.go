@@ -2,6 +2,7 @@ package orf
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"math"
 	"slices"
@@ -52,7 +53,8 @@ func (r *ranks) p() float64 {
 // Select chooses among cfg.Attrs for each drive model. A rank-sum test at 1% drops
 // those that are alike before a failure and otherwise. The rest are then left out
 // one at a time, least useful first, and stay out if detection doesn't suffer.
-func Select(src Source, cfg Config) ([]Selection, []Untrained, error) {
+// It returns ctx's error if ctx ends first.
+func Select(ctx context.Context, src Source, cfg Config) ([]Selection, []Untrained, error) {
 	cfg.Replay, cfg.DriveShare = true, min(cfg.DriveShare, Default().DriveShare)
 	c, err := newClass(src, cfg)
 	if err != nil {
@@ -71,7 +73,7 @@ func Select(src Source, cfg Config) ([]Selection, []Untrained, error) {
 			}
 		}
 	}
-	if err := c.study(); err != nil {
+	if err := c.study(ctx); err != nil {
 		return nil, nil, err
 	}
 	if len(c.trainees) == 0 {
@@ -80,12 +82,16 @@ func Select(src Source, cfg Config) ([]Selection, []Untrained, error) {
 	var all []Selection
 	for _, family := range slices.Sorted(maps.Keys(c.trainees)) {
 		t := c.trainees[family]
-		all = append(all, t.choose(counts[t]))
+		all = append(all, t.choose(ctx, counts[t]))
+		if err := ctx.Err(); err != nil {
+			return nil, nil, err
+		}
 	}
 	return all, c.untrained, nil
 }
 
-func (t *trainee) choose(counts []ranks) Selection {
+// choose gives a result that means nothing if ctx has ended.
+func (t *trainee) choose(ctx context.Context, counts []ranks) Selection {
 	sel := Selection{DriveModel: t.name}
 	features := map[string][]int{}
 	at := t.schema.start()
@@ -109,7 +115,7 @@ func (t *trainee) choose(counts []ranks) Selection {
 				use = append(use, features[c.Attribute]...)
 			}
 		}
-		return t.detection(samples, use)
+		return t.detection(ctx, samples, use)
 	}
 	sel.Detection = without("")
 	for i, c := range sel.Attributes {
@@ -132,13 +138,15 @@ func (t *trainee) choose(counts []ranks) Selection {
 
 // detection grows a forest on some of the features, and measures it on the
 // remembered samples, each by the trees that never saw its drive.
-func (t *trainee) detection(samples []forest.Sample, features []int) float64 {
+func (t *trainee) detection(ctx context.Context, samples []forest.Sample, features []int) float64 {
 	if len(features) == 0 {
 		return 0
 	}
 	f := forest.New(t.cfg.params())
 	f.Restrict(features)
-	f.Regrow(t.cfg.Trees, samples)
+	if regrow(ctx, f, t.cfg.Trees, samples) != nil {
+		return 0
+	}
 	failed, healthy := map[uint32]float32{}, map[uint32]float32{}
 	for _, s := range samples {
 		top := healthy

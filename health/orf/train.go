@@ -1,6 +1,7 @@
 package orf
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -91,7 +92,7 @@ func newClass(src Source, cfg Config) (*class, error) {
 			c.drop(family, "it has values for none of the attributes in use")
 			continue
 		}
-		m, err := New(family, cfg)
+		m, err := newModel(family, cfg)
 		if err != nil {
 			return nil, err
 		}
@@ -106,11 +107,11 @@ func (c *class) drop(family, reason string) {
 }
 
 // pass replays the source to drives that start out unseen.
-func (c *class) pass(fn func(*trainee, *Drive, *health.Sample)) error {
+func (c *class) pass(ctx context.Context, fn func(*trainee, *Drive, *health.Sample)) error {
 	for _, t := range c.trainees {
 		t.drives = fleet{}
 	}
-	return c.src.Replay(func(s *health.Sample) error {
+	return replay(ctx, c.src, func(s *health.Sample) error {
 		if t := c.trainees[c.familyOf[s.Model]]; t != nil {
 			fn(t, t.drives.drive(s.Serial), s)
 		}
@@ -119,8 +120,8 @@ func (c *class) pass(fn func(*trainee, *Drive, *health.Sample)) error {
 }
 
 // study makes one pass in date order, and drops the models that it leaves with nothing to go on.
-func (c *class) study() error {
-	err := c.pass(func(t *trainee, d *Drive, s *health.Sample) {
+func (c *class) study(ctx context.Context) error {
+	err := c.pass(ctx, func(t *trainee, d *Drive, s *health.Sample) {
 		t.day = s.Day
 		if t.enqueue(d, s, t.label); s.Failed {
 			t.fail(d, s.Day, t.label)
@@ -138,29 +139,36 @@ func (c *class) study() error {
 }
 
 // Train learns a model for each drive model in one pass, and sets the alarms'
-// thresholds in a second. It returns an error if it could learn none.
-func Train(src Source, cfg Config) (Set, []Untrained, error) {
+// thresholds in a second. It returns an error if it could learn none, and
+// ctx's error if ctx ends first.
+func Train(ctx context.Context, src Source, cfg Config) (Set, []Untrained, error) {
 	c, err := newClass(src, cfg)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := c.study(); err != nil {
+	if err := c.study(ctx); err != nil {
 		return nil, nil, err
 	}
 	if len(c.trainees) == 0 {
 		return nil, c.untrained, nothingToLearn(c.untrained)
 	}
 	for _, t := range c.trainees {
-		if cfg.Replay {
-			t.forest.Regrow(cfg.Trees, t.recall())
+		if !cfg.Replay {
+			continue
+		}
+		if err := regrow(ctx, t.forest, cfg.Trees, t.recall()); err != nil {
+			return nil, nil, err
 		}
 	}
-	err = c.pass(func(t *trainee, d *Drive, s *health.Sample) {
+	err = c.pass(ctx, func(t *trainee, d *Drive, s *health.Sample) {
 		if q := t.enqueue(d, s, func(forest.Sample, forest.Stratum) {}); q != nil {
 			q.risk = t.forest.ScoreUnseen(q.x, d.group)
 		}
 		d.failed = d.failed || s.Failed
 	})
+	if err != nil {
+		return nil, nil, err
+	}
 	var set Set
 	for _, family := range slices.Sorted(maps.Keys(c.trainees)) {
 		t := c.trainees[family]
@@ -170,7 +178,7 @@ func Train(src Source, cfg Config) (Set, []Untrained, error) {
 		t.alarm.peaks, t.alarm.healthy = slices.Clone(peaks[:keep]), len(peaks)
 		set = append(set, t.Model)
 	}
-	return set, c.untrained, err
+	return set, c.untrained, nil
 }
 
 func nothingToLearn(untrained []Untrained) error {

@@ -1,6 +1,7 @@
 package smart
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -10,17 +11,29 @@ import (
 	"time"
 )
 
+// ProbeOptions adjusts Probe. The zero value suits a directly attached drive.
+type ProbeOptions struct {
+	// Smartctl is the program to run; by default, smartctl from PATH.
+	Smartctl string
+	// DeviceType is smartctl's --device, such as "sat" or "megaraid,3"; by default smartctl guesses.
+	DeviceType string
+}
+
 // Probe runs smartctl on a device, without waking it from standby. When ctx ends
 // it kills the program, but returns only once that has gone: a process that is stuck
 // in the kernel can't be killed, and the caller should not then start another.
-func Probe(ctx context.Context, smartctl, device string) (Report, error) {
+func Probe(ctx context.Context, device string, o ProbeOptions) (Report, error) {
 	device, err := filepath.Abs(device) // so that it can't pass for an option
 	if err != nil {
 		return Report{}, err
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, smartctl, "--json", "--nocheck=standby", "--info", "--health", "--attributes", "--log=error", device)
+	args := []string{"--json", "--nocheck=standby", "--info", "--health", "--attributes", "--log=error"}
+	if o.DeviceType != "" {
+		args = append(args, "--device="+o.DeviceType)
+	}
+	cmd := exec.CommandContext(ctx, cmp.Or(o.Smartctl, "smartctl"), append(args, device)...)
 	// The whole group, since smartctl may be a script around sudo or the real one.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }

@@ -108,10 +108,10 @@ func TestProbe(t *testing.T) {
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), limit)
 		defer cancel()
-		return Probe(ctx, path, "/dev/example")
+		return Probe(ctx, "/dev/example", ProbeOptions{Smartctl: path, DeviceType: "megaraid,3"})
 	}
 	r, err := probe(`echo "{\"serial_number\":\"$*\"}"; exit 64`, time.Minute)
-	if err != nil || !strings.Contains(r.Serial, "--nocheck=standby") || !strings.HasSuffix(r.Serial, " /dev/example") {
+	if err != nil || !strings.Contains(r.Serial, "--nocheck=standby") || !strings.HasSuffix(r.Serial, " --device=megaraid,3 /dev/example") {
 		t.Errorf("got %+v, %v", r, err)
 	}
 	if _, err := probe("sleep 600 & wait", 50*time.Millisecond); err == nil || !strings.Contains(err.Error(), "did not answer") {

@@ -54,7 +54,7 @@ Each goes to the member with its serial number: the one that vlsd found, or the
 		}
 		g := &ingestion{ctx: ctx, client: a.client(), total: healthapi.IngestResult{Skipped: map[string]int{}}}
 		in.options.NoLabels = true
-		if err := in.daily(tables, g.sendRows); err != nil {
+		if err := in.daily(ctx, tables, g.sendRows); err != nil {
 			return err
 		}
 		for _, r := range readings {

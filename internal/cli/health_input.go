@@ -76,10 +76,10 @@ func (in *driveInput) noRows() error {
 }
 
 // daily calls use with the files' rows, and then says what was skipped.
-func (in *driveInput) daily(files []string, use func(*drivestats.Daily) error) error {
-	rows, err := drivestats.ReadDaily(files, in.options)
+func (in *driveInput) daily(ctx context.Context, files []string, use func(*drivestats.Daily) error) error {
+	rows, err := drivestats.ReadDaily(ctx, files, in.options)
 	if err != nil {
-		return usageErrorf("%v", err)
+		return cmp.Or[error](ctx.Err(), usageErrorf("%v", err))
 	}
 	defer rows.Close()
 	defer func() { in.explain(rows.Stats()) }()
@@ -107,8 +107,8 @@ func (in *driveInput) lifetimes(ctx context.Context, files []string) (map[string
 		}
 	} else {
 		var err error
-		if fleet, err = drivestats.ReadLifetimes(files, in.options); err != nil {
-			return nil, 0, usageErrorf("%v", err)
+		if fleet, err = drivestats.ReadLifetimes(ctx, files, in.options); err != nil {
+			return nil, 0, cmp.Or[error](ctx.Err(), usageErrorf("%v", err))
 		}
 	}
 	if in.explain(fleet.Stats); len(fleet.Drives) == 0 {

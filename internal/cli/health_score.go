@@ -50,13 +50,13 @@ With --json it writes one object per line.`,
 	path := cmd.Flags().String("model", "", "the model `file` (default: the built-in one)")
 	explain := cmd.Flags().Bool("explain", false, "add the day's own risk, and the values behind each alarm")
 	var in *driveInput
-	in = newDriveInput(a, cmd, func(_ context.Context, files []string) error {
+	in = newDriveInput(a, cmd, func(ctx context.Context, files []string) error {
 		set, err := loadModels(*path)
 		if err != nil {
 			return err
 		}
 		in.options.NoLabels, in.options.Keep = true, set.Tracks
-		return in.daily(files, func(rows *drivestats.Daily) error {
+		return in.daily(ctx, files, func(rows *drivestats.Daily) error {
 			if err := checkScorable(a, set, rows); err != nil {
 				return err
 			}
@@ -158,7 +158,7 @@ alarms are the share of healthy drives with any alarm before their last 7 days.`
 	cmd.Flags().BoolVar(&o.Monthly, "monthly", false, "also compare, month by month, online learning with a model frozen after three months")
 	cmd.MarkFlagsMutuallyExclusive("model", "monthly")
 	var in *driveInput
-	in = newDriveInput(a, cmd, func(_ context.Context, files []string) error {
+	in = newDriveInput(a, cmd, func(ctx context.Context, files []string) error {
 		cfg, err := config()
 		if err != nil {
 			return err
@@ -172,8 +172,8 @@ alarms are the share of healthy drives with any alarm before their last 7 days.`
 			}
 		}
 		in.options.Keep = func(a health.Attr) bool { return a.CountsErrors() || cfg.Uses(a) || o.Set.Tracks(a) }
-		return in.daily(files, func(rows *drivestats.Daily) error {
-			evaluations, err := orf.Evaluate(rows, cfg, o)
+		return in.daily(ctx, files, func(rows *drivestats.Daily) error {
+			evaluations, err := orf.Evaluate(ctx, rows, cfg, o)
 			if err != nil {
 				return learningError(err)
 			}

@@ -97,7 +97,7 @@ failure, and columns such as smart_5_raw. Rows may come in any order.`,
 	path := cmd.Flags().String("model", "", "the model `file` to write (required)")
 	compact := cmd.Flags().Bool("compact", false, "leave out the kept samples, from which vlsd would regrow trees")
 	var in *driveInput
-	in = newDriveInput(a, cmd, func(_ context.Context, files []string) error {
+	in = newDriveInput(a, cmd, func(ctx context.Context, files []string) error {
 		cfg, err := config()
 		if err != nil {
 			return err
@@ -106,8 +106,8 @@ failure, and columns such as smart_5_raw. Rows may come in any order.`,
 			return err
 		}
 		in.options.Keep = cfg.Uses
-		return in.daily(files, func(rows *drivestats.Daily) error {
-			set, untrained, err := orf.Train(rows, cfg)
+		return in.daily(ctx, files, func(rows *drivestats.Daily) error {
+			set, untrained, err := orf.Train(ctx, rows, cfg)
 			if err != nil {
 				return learningError(err)
 			}
@@ -177,7 +177,7 @@ and otherwise. The rest are left out one at a time, and stay out if detection ho
 	}
 	config := forestFlags(cmd)
 	var in *driveInput
-	in = newDriveInput(a, cmd, func(_ context.Context, files []string) error {
+	in = newDriveInput(a, cmd, func(ctx context.Context, files []string) error {
 		cfg, err := config()
 		if err != nil {
 			return err
@@ -189,8 +189,8 @@ and otherwise. The rest are left out one at a time, and stay out if detection ho
 			}
 		}
 		in.options.Keep = cfg.Uses
-		return in.daily(files, func(rows *drivestats.Daily) error {
-			selections, untrained, err := orf.Select(rows, cfg)
+		return in.daily(ctx, files, func(rows *drivestats.Daily) error {
+			selections, untrained, err := orf.Select(ctx, rows, cfg)
 			if err != nil {
 				return learningError(err)
 			}

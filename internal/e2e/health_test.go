@@ -104,7 +104,7 @@ func TestBadBlocksRetireAMember(t *testing.T) {
 
 func TestARealDrivesAlarmRetiresAMember(t *testing.T) {
 	// The starter was trained on other drives: those of 2018, by when this one had failed.
-	rows, err := drivestats.ReadDaily([]string{testenv.Data(t, "smart-daily/st4000dm000-2016-allattrs-small.csv.gz")}, drivestats.Options{})
+	rows, err := drivestats.ReadDaily(t.Context(), []string{testenv.Data(t, "smart-daily/st4000dm000-2016-allattrs-small.csv.gz")}, drivestats.Options{})
 	if err != nil {
 		t.Fatal(err)
 	}

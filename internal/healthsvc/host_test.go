@@ -13,6 +13,13 @@ import (
 	"github.com/vlsd-storage/vlsd/internal/healthsvc/healthapi"
 )
 
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 // site is a Host in memory, with a clock that the test moves.
 type site struct {
 	t       *testing.T

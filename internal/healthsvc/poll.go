@@ -118,7 +118,7 @@ func ask(ctx context.Context, smartctl, path string, filesToo bool) *smart.Repor
 	if info, err := os.Stat(path); !filesToo && (err != nil || info.Mode()&fs.ModeDevice == 0) {
 		return nil
 	}
-	report, err := smart.Probe(ctx, smartctl, path)
+	report, err := smart.Probe(ctx, path, smart.ProbeOptions{Smartctl: smartctl})
 	if err != nil {
 		report = smart.Report{Status: smart.Unknown, Reasons: []string{err.Error()}}
 	}

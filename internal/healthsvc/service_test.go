@@ -275,6 +275,21 @@ func TestSilenceIsUnknownAndCuresNothing(t *testing.T) {
 	}
 }
 
+// writeOwnModel writes a model for the known drives that differs from the starter.
+func writeOwnModel(t *testing.T, path string) orf.Info {
+	t.Helper()
+	data, err := os.ReadFile("../../health/orf/testdata/v1.orf")
+	must(t, err)
+	set, err := orf.Read(bytes.NewReader(data))
+	must(t, err)
+	own, err := set[0].CopyFor(known)
+	must(t, err)
+	var file bytes.Buffer
+	must(t, orf.Set{own}.Write(&file))
+	must(t, os.WriteFile(path, file.Bytes(), 0o600))
+	return own.Info()
+}
+
 func TestTheAdminsModelFile(t *testing.T) {
 	s := newSite(t, 1)
 	s.ingest(row("v0d0", known, 0, 0))
@@ -283,17 +298,11 @@ func TestTheAdminsModelFile(t *testing.T) {
 	s.after(time.Second)
 	s.wantEvents("health_error")
 
-	cfg := orf.Default()
-	cfg.Trees = 3
-	own, _ := orf.New(known, cfg)
-	var file bytes.Buffer
-	if err := errors.Join(orf.Set{own}.Write(&file), os.WriteFile(s.settings.Model, file.Bytes(), 0o600)); err != nil {
-		t.Fatal(err)
-	}
+	own := writeOwnModel(t, s.settings.Model)
 	s.ingest(row("v0d0", known, 1, 0), row("v0d0", known, 20, 0), row("v0d0", known, 21, 0))
 	s.restart()
 	s.after(time.Second)
-	if info := s.storedModel("ST4000DM000"); info.Trees != 3 || info.Samples != 2 {
+	if info := s.storedModel("ST4000DM000"); info.Trees != own.Trees || info.Samples != own.Samples+2 {
 		t.Errorf("%+v", info)
 	}
 }
