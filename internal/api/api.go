@@ -60,7 +60,7 @@ type Service interface {
 	Fault(context.Context, FaultRequest) (FaultResult, error)
 
 	HealthIngest(context.Context, []healthapi.Reading) (healthapi.IngestResult, error)
-	HealthFleet(context.Context) ([]healthapi.Lifetime, error)
+	HealthFleet(context.Context) (healthapi.Fleet, error)
 
 	ClusterToken(context.Context, TokenRequest) (Token, error)
 	ClusterMove(context.Context, MoveRequest) error

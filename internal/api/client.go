@@ -154,8 +154,8 @@ func (c *Client) HealthIngest(ctx context.Context, req []healthapi.Reading) (hea
 }
 
 // HealthFleet implements Service.
-func (c *Client) HealthFleet(ctx context.Context) ([]healthapi.Lifetime, error) {
-	return call[[]healthapi.Lifetime](ctx, c, "health/fleet", none{})
+func (c *Client) HealthFleet(ctx context.Context) (healthapi.Fleet, error) {
+	return call[healthapi.Fleet](ctx, c, "health/fleet", none{})
 }
 
 // ClusterStatus implements Service.

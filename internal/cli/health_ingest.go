@@ -194,16 +194,16 @@ func healthExportCommand(a *app) *cobra.Command {
 		Example: "  vlsdctl health export > fleet.csv\n  vlsdctl health rate fleet.csv",
 		Args:    positional(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			drives, err := a.client().HealthFleet(cmd.Context())
+			fleet, err := a.client().HealthFleet(cmd.Context())
 			if err != nil {
 				return err
 			}
-			return report(a, drives, func(w io.Writer) {
+			return report(a, fleet.Drives, func(w io.Writer) {
 				rows := [][]string{{"serial_number", "model", "entry_hours", "power_on_hours", "failure", "removed"}}
 				for _, v := range healthapi.CounterValues(disk.Counters{}) {
 					rows[0] = append(rows[0], v.Attr.String())
 				}
-				for _, d := range drives {
+				for _, d := range fleet.Drives {
 					row := []string{
 						csvText(d.Serial), csvText(d.Model), strconv.FormatFloat(d.EntryHours, 'f', 4, 64),
 						strconv.FormatFloat(d.Hours, 'f', 4, 64), csvFlag(d.Failed), csvFlag(d.Removed),

@@ -97,7 +97,7 @@ func (in *driveInput) lifetimes(ctx context.Context, files []string) (map[string
 		if err != nil {
 			return nil, 0, err
 		}
-		for _, l := range own {
+		for _, l := range own.Drives {
 			if want := in.options.DriveModel; want == "" || orf.Family(want) == l.Model {
 				fleet.Drives = append(fleet.Drives, health.Lifetime{
 					Model: l.Model, Entry: l.EntryHours, Exit: l.Hours, Failed: l.Failed, Removed: l.Removed,

@@ -194,8 +194,8 @@ func TestHealthIsFleetWide(t *testing.T) {
 
 	n1.Kill() // the leader, unless the machine is so slow that there was an election
 	testenv.Eventually(t, "the history to outlive the leader", func() bool {
-		drives, err := n2.Client().HealthFleet(t.Context())
-		return err == nil && slices.ContainsFunc(drives, func(d healthapi.Lifetime) bool { return d.Serial == "WORN" && d.Hours >= 2400 })
+		fleet, err := n2.Client().HealthFleet(t.Context())
+		return err == nil && slices.ContainsFunc(fleet.Drives, func(d healthapi.Lifetime) bool { return d.Serial == "WORN" && d.Hours >= 2400 })
 	})
 	w.Verify(n3.dial("tank"))
 }

@@ -139,7 +139,7 @@ func (h healthHost) Save(ctx context.Context, records map[string][]byte) error {
 func (d *daemon) Health(ctx context.Context) (healthapi.Report, error) { return d.health.Report(ctx) }
 
 // HealthFleet lists the lifetime of every drive that the fleet has had.
-func (d *daemon) HealthFleet(ctx context.Context) ([]healthapi.Lifetime, error) {
+func (d *daemon) HealthFleet(ctx context.Context) (healthapi.Fleet, error) {
 	return d.health.Fleet(ctx)
 }
 

@@ -116,7 +116,7 @@ func (s *state) lifetimes(now time.Time) []healthapi.Lifetime {
 }
 
 // Fleet returns every drive that the fleet has or had, with the errors charged to it.
-func (s *Service) Fleet(ctx context.Context) (all []healthapi.Lifetime, err error) {
-	err = s.read(ctx, func(st *state, now time.Time) { all = st.lifetimes(now) })
-	return all, err
+func (s *Service) Fleet(ctx context.Context) (fleet healthapi.Fleet, err error) {
+	err = s.read(ctx, func(st *state, now time.Time) { fleet.Drives = st.lifetimes(now) })
+	return fleet, err
 }

@@ -96,7 +96,7 @@ func (s *site) lifetime(serial string) healthapi.Lifetime {
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	return all[slices.IndexFunc(all, func(l healthapi.Lifetime) bool { return l.Serial == serial })]
+	return all.Drives[slices.IndexFunc(all.Drives, func(l healthapi.Lifetime) bool { return l.Serial == serial })]
 }
 
 func (s *site) wantReplaced(ids ...string) {

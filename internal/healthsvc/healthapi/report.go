@@ -98,6 +98,11 @@ type IngestResult struct {
 	Skipped map[string]int `json:"skipped,omitempty"`
 }
 
+// Fleet lists every drive that the fleet has or had.
+type Fleet struct {
+	Drives []Lifetime `json:"drives"`
+}
+
 // Lifetime is one drive that the fleet has or had.
 type Lifetime struct {
 	Serial     string        `json:"serial_number"`
