@@ -1,6 +1,8 @@
 package orf
 
 import (
+	"encoding/binary"
+	"fmt"
 	"hash/crc32"
 	"math"
 
@@ -71,8 +73,11 @@ const (
 // MarshalBinary implements encoding.BinaryMarshaler.
 func (d *Drive) MarshalBinary() ([]byte, error) { return wire.Encode(d.code) }
 
-// UnmarshalBinary implements encoding.BinaryUnmarshaler.
+// UnmarshalBinary implements encoding.BinaryUnmarshaler. Data that is too new gives ErrVersion.
 func (d *Drive) UnmarshalBinary(data []byte) error {
+	if version, _ := binary.Uvarint(data); version > driveVersion {
+		return fmt.Errorf("the drive's track %w: it has version %d", ErrVersion, version)
+	}
 	var read Drive
 	if err := wire.Decode(data, read.code); err != nil {
 		return err
@@ -84,7 +89,7 @@ func (d *Drive) UnmarshalBinary(data []byte) error {
 func (d *Drive) code(c *wire.Codec) {
 	version := driveVersion
 	wire.Int(c, &version, math.MaxInt32)
-	c.Check(version == driveVersion, "a drive's record is of a newer version")
+	c.Check(version == driveVersion, "it has no version")
 	c.Bool(&d.seen)
 	c.Bool(&d.failed)
 	wire.Int(c, &d.group, math.MaxUint32)

@@ -25,6 +25,10 @@ const (
 	maxName    = 1024
 )
 
+// ErrVersion means that a model file or an encoded Drive is too new to read.
+// It is not damaged, and should not be overwritten.
+var ErrVersion = errors.New("needs a newer vlsd")
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 type header struct {
@@ -72,7 +76,7 @@ func parseHeader(b []byte) (h header, ok bool) {
 	return h, err == nil && string(h.Magic[:]) == magic && h.Sum == crc32.Checksum(b[:headerSize-4], castagnoli)
 }
 
-// Read reads a model file.
+// Read reads a model file. One that is too new gives ErrVersion.
 func Read(r io.Reader) (Set, error) {
 	data, err := io.ReadAll(io.LimitReader(r, maxBody))
 	if err != nil {
@@ -85,8 +89,10 @@ func Read(r io.Reader) (Set, error) {
 	switch {
 	case !ok:
 		return nil, errors.New("not a vlsd model file, or both of its headers are damaged")
-	case h.Version != version || h.Incompatible != 0:
-		return nil, fmt.Errorf("the model file needs a newer vlsd: it has version %d and features %#x", h.Version, h.Incompatible)
+	case h.Version > version || h.Incompatible != 0:
+		return nil, fmt.Errorf("the model file %w: it has version %d and features %#x", ErrVersion, h.Version, h.Incompatible)
+	case h.Version != version:
+		return nil, errors.New("the model file is damaged: it has no version")
 	case h.Unpacked > maxBody || int64(h.Stored) > int64(len(data)-headerSize):
 		return nil, errors.New("the model file is cut short, or larger than 256 MiB")
 	}

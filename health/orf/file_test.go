@@ -3,6 +3,7 @@ package orf
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"flag"
 	"hash/crc32"
 	"math"
@@ -14,7 +15,7 @@ import (
 	"github.com/vlsd-storage/vlsd/health/internal/wire"
 )
 
-var update = flag.Bool("update", false, "rewrite testdata/v1.orf, which must then be a new version")
+var update = flag.Bool("update", false, "rewrite the golden files, which must then be a new version")
 
 func fileOf(t testing.TB, m *Model) []byte {
 	t.Helper()
@@ -115,6 +116,8 @@ func TestDamage(t *testing.T) {
 	} {
 		if _, err := Read(bytes.NewReader(c.data)); (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Errorf("got %v, want %q", err, c.want)
+		} else if errors.Is(err, ErrVersion) != strings.Contains(c.want, "newer") {
+			t.Errorf("%v: only what is too new should match ErrVersion", err)
 		}
 	}
 }

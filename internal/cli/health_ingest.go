@@ -194,7 +194,7 @@ func healthExportCommand(a *app) *cobra.Command {
 		Example: "  vlsdctl health export > fleet.csv\n  vlsdctl health rate fleet.csv",
 		Args:    positional(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			fleet, err := a.client().HealthFleet(cmd.Context())
+			fleet, err := a.fleet(cmd.Context())
 			if err != nil {
 				return err
 			}

@@ -93,7 +93,7 @@ func (in *driveInput) daily(ctx context.Context, files []string, use func(*drive
 func (in *driveInput) lifetimes(ctx context.Context, files []string) (map[string][]health.Lifetime, float64, error) {
 	fleet := &drivestats.Fleet{PerDay: 24}
 	if in.fleet {
-		own, err := in.app.client().HealthFleet(ctx)
+		own, err := in.app.fleet(ctx)
 		if err != nil {
 			return nil, 0, err
 		}
@@ -119,6 +119,15 @@ func (in *driveInput) lifetimes(ctx context.Context, files []string) (map[string
 		byModel[l.Model] = append(byModel[l.Model], l)
 	}
 	return byModel, fleet.PerDay, nil
+}
+
+// fleet returns vlsd's own drives, and says if some are missing.
+func (a *app) fleet(ctx context.Context) (healthapi.Fleet, error) {
+	fleet, err := a.client().HealthFleet(ctx)
+	if fleet.TooNew > 0 {
+		a.warn(fmt.Sprintf("drives left out, because their records need a newer vlsd: %d", fleet.TooNew))
+	}
+	return fleet, err
 }
 
 func noAttrs(health.Attr) bool { return false }

@@ -1,15 +1,14 @@
 package daemon
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/vlsd-storage/vlsd/disk"
 	"github.com/vlsd-storage/vlsd/internal/api"
 	"github.com/vlsd-storage/vlsd/internal/config"
 	"github.com/vlsd-storage/vlsd/internal/graph"
@@ -72,7 +71,7 @@ func (d *daemon) apply(ctx context.Context, req api.ApplyRequest, piecemeal bool
 		}
 		result.Changes = append(result.Changes, s.Change)
 	}
-	changed, err := d.applyHealth(ctx, file.Health, req.DryRun)
+	changed, err := d.applyHealth(ctx, file.Health, req)
 	if changed {
 		result.Changes = append(result.Changes, api.Change{Action: api.Updated, Detail: "health settings"})
 	}
@@ -80,12 +79,20 @@ func (d *daemon) apply(ctx context.Context, req api.ApplyRequest, piecemeal bool
 }
 
 // applyHealth leaves the settings alone if the file has none.
-func (d *daemon) applyHealth(ctx context.Context, settings *healthapi.Settings, dryRun bool) (changed bool, err error) {
-	text, err := json.Marshal(settings)
-	if err != nil || settings == nil || bytes.Equal(text, d.node.Record(healthKey)) {
-		return false, err
+func (d *daemon) applyHealth(ctx context.Context, settings *healthapi.Settings, req api.ApplyRequest) (changed bool, err error) {
+	if settings == nil {
+		return false, nil
 	}
-	if !dryRun {
+	old, err := healthHost{d}.Settings()
+	if errors.Is(err, disk.ErrVersion) && !req.Force {
+		return false, api.Errorf(api.Refused, "the health block alone was not applied, since a newer vlsd stored the present one: %v", err).
+			WithHint("upgrade this node, or overwrite it with --force and a file that has only the health block")
+	}
+	if err == nil && d.node.Record(healthKey) != nil && old.Equal(*settings) {
+		return false, nil
+	}
+	text, err := healthapi.EncodeRecord(settings)
+	if err == nil && !req.DryRun {
 		err = d.node.SetRecords(ctx, "", map[string][]byte{healthKey: text})
 	}
 	return true, explain(err)

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"maps"
 	"slices"
@@ -21,13 +20,8 @@ const healthPrefix = "health/"
 // healthHost is the healthapi.Host.
 type healthHost struct{ d *daemon }
 
-func (h healthHost) Settings() (s healthapi.Settings) {
-	if b := h.d.node.Record(healthKey); b != nil && json.Unmarshal(b, &s) != nil {
-		// Settings that cannot be read must not turn into the default, which replaces disks.
-		s = healthapi.Settings{}
-		_ = s.Set("mode", "advise")
-	}
-	return s
+func (h healthHost) Settings() (healthapi.Settings, error) {
+	return healthapi.DecodeSettings(h.d.node.Record(healthKey))
 }
 
 func (h healthHost) Leader() bool { return h.d.node.IsLeader() }

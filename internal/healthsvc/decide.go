@@ -27,7 +27,7 @@ func arrayKey(m healthapi.Member) string { return m.Volume + "\x00" + m.Array }
 
 // plans decides on each member in service, and returns them worst first.
 func (s *state) plans(settings healthapi.Settings, members []healthapi.Member, now time.Time) []plan {
-	roster, rates := newRoster(members, s, now), s.fleetFit(now).rates
+	roster, rates, hold := newRoster(members, s, now), s.fleetFit(now).rates, s.hold(now)
 	arrays, copying := map[string]policy.Array{}, map[string]bool{}
 	for _, m := range members {
 		a := arrays[arrayKey(m)]
@@ -49,7 +49,7 @@ func (s *state) plans(settings healthapi.Settings, members []healthapi.Member, n
 		r := s.peek(m, now)
 		d := policy.Drive{
 			Array: arrayKey(m), AgeDays: r.hours(now) / 24, Counters: healthapi.CounterValues(r.charges(m.Counters)), Rates: rates,
-			Blocked: roster.doubt(m, r), Replacing: copying[arrayKey(m)+"\x00"+m.Name],
+			Blocked: cmp.Or(roster.doubt(m, r), hold), Replacing: copying[arrayKey(m)+"\x00"+m.Name],
 		}
 		if m.State != stateActive {
 			d.Blocked = cmp.Or(d.Blocked, "it is not an active member, so it is not replaced by itself")
@@ -57,7 +57,7 @@ func (s *state) plans(settings healthapi.Settings, members []healthapi.Member, n
 		if r.Status == smart.Failing {
 			d.Failing = r.Reasons
 		}
-		if p := r.current(now); p != nil {
+		if p := s.prediction(r, now); p != nil {
 			d.Alarm, d.AlarmDays, d.AlarmTrusted, d.Risk = p.Alarm, p.Streak, p.Trusted, p.Score
 		}
 		plans, drives = append(plans, plan{member: m, record: r}), append(drives, d)
@@ -66,19 +66,11 @@ func (s *state) plans(settings healthapi.Settings, members []healthapi.Member, n
 		Mode: settings.Mode, HorizonDays: settings.Horizon.Days(), AlarmDays: settings.AlarmDays,
 		MaxReplacements: settings.MaxReplacements, Windows: settings.Windows,
 	}
-	for i, d := range rules.Decide(now, drives, arrays, s.started) {
+	for i, d := range rules.Decide(now, drives, arrays, s.started.Times) {
 		plans[i].Decision = d
 	}
 	slices.SortFunc(plans, func(a, b plan) int { return cmp.Compare(a.Rank, b.Rank) })
 	return plans
-}
-
-// current returns the prediction, unless the readings behind it have stopped.
-func (r *record) current(now time.Time) *prediction {
-	if r.Today != nil && r.Today.SMART && now.Sub(r.Received) > staleAfter {
-		return nil
-	}
-	return r.Prediction
 }
 
 // doubt says why the member's identity is uncertain, if it is.
@@ -97,7 +89,10 @@ func (ro roster) doubt(m healthapi.Member, r *record) string {
 
 // act starts the replacements that are due, and announces each decision that has changed.
 func (s *Service) act(ctx context.Context, members []healthapi.Member, now time.Time) error {
-	for _, p := range s.state.plans(s.host.Settings().WithDefaults(), members, now) {
+	for _, p := range s.state.plans(s.settings(), members, now) {
+		if s.state.tooNew(drivePrefix + p.member.ID) {
+			continue
+		}
 		before := cmp.Or(p.record.Action, policy.None)
 		switch p.Action {
 		case policy.Replace:
@@ -125,13 +120,13 @@ func (s *Service) replace(ctx context.Context, p plan, now time.Time) error {
 		return nil
 	}
 	// It counts against the cap before it starts, so that no crash can get around the cap.
-	recent := slices.DeleteFunc(s.state.started, func(t time.Time) bool { return now.Sub(t) >= policy.CapPeriod })
-	s.state.started = append(recent, now.UTC())
+	recent := slices.DeleteFunc(s.state.started.Times, func(t time.Time) bool { return now.Sub(t) >= policy.CapPeriod })
+	s.state.started.Times = append(recent, now.UTC())
 	if err := s.save(ctx, now); err != nil {
 		return err
 	}
 	if err := s.host.Replace(ctx, p.member); err != nil {
-		s.state.started, s.retry[p.member.ID] = s.state.started[:len(recent)], now.Add(retryAfter)
+		s.state.started.Times, s.retry[p.member.ID] = s.state.started.Times[:len(recent)], now.Add(retryAfter)
 		if !tried {
 			s.announce(p, "health_error", fmt.Sprintf("could not start a replacement, and will try again: %v; %s", err, strings.Join(p.Reasons, "; ")))
 		}

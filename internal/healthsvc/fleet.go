@@ -117,6 +117,8 @@ func (s *state) lifetimes(now time.Time) []healthapi.Lifetime {
 
 // Fleet returns every drive that the fleet has or had, with the errors charged to it.
 func (s *Service) Fleet(ctx context.Context) (fleet healthapi.Fleet, err error) {
-	err = s.read(ctx, func(st *state, now time.Time) { fleet.Drives = st.lifetimes(now) })
+	err = s.read(ctx, func(st *state, now time.Time) {
+		fleet = healthapi.Fleet{Drives: st.lifetimes(now), TooNew: st.countTooNew(drivePrefix)}
+	})
 	return fleet, err
 }

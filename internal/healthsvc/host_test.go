@@ -28,6 +28,7 @@ type site struct {
 	mu                  sync.Mutex
 	now                 time.Time
 	settings            healthapi.Settings
+	storedSettings      []byte // if set, stands in for settings
 	follower            bool
 	members             []healthapi.Member
 	records             map[string][]byte
@@ -113,7 +114,13 @@ func (s *site) wantEvents(kinds ...string) {
 	}
 }
 
-func (s *site) Settings() healthapi.Settings  { return s.settings }
+func (s *site) Settings() (healthapi.Settings, error) {
+	if s.storedSettings != nil {
+		return healthapi.DecodeSettings(s.storedSettings)
+	}
+	return s.settings, nil
+}
+
 func (s *site) Leader() bool                  { return !s.follower }
 func (s *site) Local(m healthapi.Member) bool { return m.Node == "" }
 

@@ -95,6 +95,9 @@ func (s *Service) Ingest(ctx context.Context, readings []healthapi.Reading) (hea
 
 // admit settles whose history the reading belongs to, or says why it is no use.
 func (s *Service) admit(m healthapi.Member, reading *healthapi.Reading, now time.Time) (problem string) {
+	if s.state.tooNew(drivePrefix + m.ID) {
+		return recordTooNew
+	}
 	r, serial, polled := s.state.edit(m.ID), serialKey(reading.Serial), reading.Member != ""
 	switch {
 	case len(reading.Serial) > maxText || len(reading.Model) > maxText:

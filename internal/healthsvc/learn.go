@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"slices"
@@ -29,11 +30,14 @@ type learner struct {
 	base orf.Set
 	// file identifies the admin's file as last read.
 	file string
+	// source is that file's, until adopt has compared it with the stored one.
+	source *source
 	// writes holds changes other than learning.
 	writes map[string][]byte
 }
 
 type model struct {
+	// Model is nil if the stored one is too new.
 	*orf.Model
 	stored []byte
 	learnt bool
@@ -44,8 +48,8 @@ func newLearner(emit func(healthapi.Event)) *learner {
 	return &learner{emit: emit, models: map[string]*model{}, writes: map[string][]byte{}}
 }
 
-// sync drops the models that another leader has changed, and starts over if the admin's file is a new one.
-func (l *learner) sync(stored map[string][]byte, path string, s *state) error {
+// sync drops the models that another leader has changed, and reads the admin's file if it is a new one.
+func (l *learner) sync(stored map[string][]byte, path string) error {
 	l.stored = stored
 	maps.DeleteFunc(l.models, func(family string, m *model) bool { return !bytes.Equal(m.stored, stored[modelPrefix+family]) })
 	file := path
@@ -59,16 +63,26 @@ func (l *learner) sync(stored map[string][]byte, path string, s *state) error {
 	if err != nil {
 		return fmt.Errorf("the built-in model: %w", err)
 	}
-	own, source, err := readModels(path)
-	l.file, l.base = file, append(own, starter...)
+	own, sum, err := readModels(path)
+	l.file, l.base, l.source = file, append(own, starter...), &source{SHA256: sum}
 	if err != nil {
+		l.source = nil
 		l.emit(healthapi.Event{Kind: "health_error", Message: fmt.Sprintf("keeping the present models: %v", err)})
-		return nil
 	}
-	if source == string(stored[sourceKey]) {
-		return nil
+	return nil
+}
+
+// adopt starts over if the models began from another file. Models and tracks
+// must go together, so it waits while any record is too new to be discarded.
+func (l *learner) adopt(s *state) {
+	if l.source == nil || s.countTooNew("") > 0 {
+		return
 	}
-	l.writes[sourceKey], l.stored = []byte(source), nil
+	next, stored := *l.source, l.stored
+	if l.source = nil; next == s.source {
+		return
+	}
+	s.source, l.stored = next, nil
 	clear(l.models)
 	for key := range stored {
 		if strings.HasPrefix(key, modelPrefix) {
@@ -80,10 +94,9 @@ func (l *learner) sync(stored map[string][]byte, path string, s *state) error {
 		r := s.edit(id)
 		r.Track, r.Prediction = nil, nil
 	}
-	return nil
 }
 
-func readModels(path string) (set orf.Set, source string, err error) {
+func readModels(path string) (set orf.Set, sha string, err error) {
 	if path == "" {
 		return nil, "", nil
 	}
@@ -92,12 +105,12 @@ func readModels(path string) (set orf.Set, source string, err error) {
 		return nil, "", err
 	}
 	defer f.Close()
-	if set, err = orf.Read(f); err != nil {
+	// Of the file's own bytes, since another vlsd may encode the same models differently.
+	sum := sha256.New()
+	if set, err = orf.Read(io.TeeReader(f, sum)); err != nil {
 		return nil, "", fmt.Errorf("%s: %w", path, err)
 	}
-	sum := sha256.New()
-	err = set.Write(sum)
-	return set, fmt.Sprintf("%x", sum.Sum(nil)), err
+	return set, fmt.Sprintf("%x", sum.Sum(nil)), nil
 }
 
 func (l *learner) model(driveModel string) (*model, error) {
@@ -109,10 +122,7 @@ func (l *learner) model(driveModel string) (*model, error) {
 	set, err := orf.Read(bytes.NewReader(m.stored))
 	if err == nil {
 		m.Model = set[0]
-	} else {
-		if m.stored != nil {
-			l.emit(healthapi.Event{Kind: "health_error", Message: fmt.Sprintf("the model for %q starts afresh: %v", family, err)})
-		}
+	} else if !isTooNew(err) {
 		base, _ := l.base.For(family)
 		if m.Model, err = base.CopyFor(family); err != nil {
 			return nil, err
@@ -128,7 +138,7 @@ func (l *learner) model(driveModel string) (*model, error) {
 
 func (r *record) track() *orf.Drive {
 	d := new(orf.Drive)
-	_ = d.UnmarshalBinary(r.Track) // without a readable track, the drive starts as unseen
+	_ = d.UnmarshalBinary(r.Track) // decodeDrive has checked it, and a drive without one is unseen
 	return d
 }
 
@@ -141,6 +151,10 @@ func (l *learner) feed(id string, r *record, next sample) error {
 	m, err := l.model(r.Model)
 	if err != nil {
 		return err
+	}
+	if m.Model == nil {
+		r.Today, r.Prediction = &next, nil
+		return nil
 	}
 	track := r.track()
 	if r.Today != nil && next.Day > r.Today.Day {
@@ -172,7 +186,7 @@ func (l *learner) fail(id string, r *record) error {
 		return nil
 	}
 	m, err := l.model(r.Model)
-	if err != nil {
+	if err != nil || m.Model == nil {
 		return err
 	}
 	track, when := r.track(), health.DayOf(r.Down)

@@ -3,6 +3,7 @@ package healthsvc
 import (
 	"context"
 	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -35,6 +36,7 @@ func inService(m healthapi.Member) bool {
 
 // observe takes the members' counters and states into their histories.
 func (s *Service) observe(ctx context.Context, members []healthapi.Member, now time.Time) {
+	members = slices.DeleteFunc(slices.Clone(members), func(m healthapi.Member) bool { return s.state.tooNew(drivePrefix + m.ID) })
 	s.charge(members, now)
 	for _, m := range members {
 		if err := s.follow(m, now); err != nil {

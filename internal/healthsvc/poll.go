@@ -42,7 +42,7 @@ func (p *poller) wait() { p.group.Wait() }
 
 // poll starts the probes that are due. A drive whose last probe still hangs gets no other.
 func (p *poller) poll(ctx context.Context, members []healthapi.Member) {
-	given := p.host.Settings()
+	given, _ := p.host.Settings() // the leader announces the error
 	settings := given.WithDefaults()
 	p.mu.Lock()
 	defer p.mu.Unlock()

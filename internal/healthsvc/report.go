@@ -17,7 +17,7 @@ func (s *Service) Report(ctx context.Context) (healthapi.Report, error) {
 	if err != nil {
 		return healthapi.Report{}, err
 	}
-	settings := s.host.Settings().WithDefaults()
+	settings := s.settings()
 	report := healthapi.Report{Mode: settings.Mode, HorizonDays: settings.Horizon.Days(), Members: []healthapi.MemberReport{}}
 	err = s.read(ctx, func(st *state, now time.Time) {
 		plans := st.plans(settings, members, now)
@@ -27,25 +27,28 @@ func (s *Service) Report(ctx context.Context) (healthapi.Report, error) {
 			}
 		}
 		for _, p := range plans {
-			report.Members = append(report.Members, p.report(now))
+			report.Members = append(report.Members, st.report(p, now))
 		}
 		report.Survival = st.fleetFit(now).survival
 	})
 	return report, err
 }
 
-func (p plan) report(now time.Time) healthapi.MemberReport {
+func (s *state) report(p plan, now time.Time) healthapi.MemberReport {
 	m, r := p.member, p.record
 	out := healthapi.MemberReport{
 		Volume: m.Volume, Name: m.Name, Node: m.Node, State: m.State, Serial: cmp.Or(m.Serial, r.Serial), Model: r.Model,
 		AgeDays: r.hours(now) / 24, Counters: m.Counters, SMART: string(r.status(now)), SMARTTime: r.Taken,
 		RemainingDays: p.RemainingDays, Action: p.Action, Reasons: append([]string{}, p.Reasons...),
 	}
-	if prediction := r.current(now); prediction != nil {
+	if prediction := s.prediction(r, now); prediction != nil {
 		out.Risk, out.Threshold, out.Alarm = new(prediction.Score), new(prediction.Threshold), prediction.Alarm != ""
 	}
 	if (r.Status == smart.Passed || r.Status == smart.Unknown) && len(r.Reasons) > 0 && inService(m) {
 		out.Reasons = append(out.Reasons, "SMART: "+strings.Join(r.Reasons, "; "))
+	}
+	if s.tooNew(drivePrefix + m.ID) {
+		out.Reasons = append(out.Reasons, recordTooNew)
 	}
 	return out
 }

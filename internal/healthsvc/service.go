@@ -30,6 +30,9 @@ type Service struct {
 	learner *learner
 	// retry holds the time before which a member's failed replacement isn't tried again.
 	retry map[string]time.Time
+	// The unreadable records and settings that have been announced.
+	complained  map[string]error
+	badSettings bool
 
 	// A second copy, so that a report never waits for a round.
 	readMu sync.Mutex
@@ -40,8 +43,14 @@ type Service struct {
 func New(host healthapi.Host, log *slog.Logger) *Service {
 	return &Service{
 		host: host, log: log, now: time.Now,
-		state: newState(log), view: newState(log), learner: newLearner(host.Emit), retry: map[string]time.Time{},
+		state: newState(), view: newState(), learner: newLearner(host.Emit), retry: map[string]time.Time{},
 	}
+}
+
+// settings fills in the defaults. It is update that announces unreadable ones.
+func (s *Service) settings() healthapi.Settings {
+	settings, _ := s.host.Settings()
+	return settings.WithDefaults()
 }
 
 // Run works until ctx ends.
@@ -52,7 +61,7 @@ func (s *Service) Run(ctx context.Context) {
 	lastError := ""
 	for {
 		// The interval is read anew at least every second, since apply can change it.
-		settings := s.host.Settings().WithDefaults()
+		settings := s.settings()
 		interval := time.Duration(settings.Interval)
 		if time.Since(last) >= interval && settings.Mode != policy.Off {
 			last = time.Now()
@@ -112,9 +121,16 @@ func (s *Service) update(ctx context.Context, members []healthapi.Member, change
 		return fmt.Errorf("loading drive history: %w", err)
 	}
 	now := s.now()
-	s.state.sync(stored)
-	if err := s.learner.sync(stored, s.host.Settings().Model, s.state); err != nil {
+	s.state.sync(stored, now)
+	s.state.dropOrphans()
+	settings, settingsErr := s.host.Settings()
+	s.complain(settingsErr)
+	if err := s.learner.sync(stored, settings.Model); err != nil {
 		return err
+	}
+	// Unreadable settings name no file, which is not the admin dropping it.
+	if settingsErr == nil {
+		s.learner.adopt(s.state)
 	}
 	for _, m := range members {
 		s.state.enrol(m, now)
@@ -130,7 +146,7 @@ func (s *Service) save(ctx context.Context, now time.Time) error {
 	}
 	if err != nil {
 		// Whether it was stored is unknown, so start again from the store.
-		s.state, s.learner = newState(s.log), newLearner(s.host.Emit)
+		s.state, s.learner = newState(), newLearner(s.host.Emit)
 		return fmt.Errorf("saving drive history: %w", err)
 	}
 	return nil
@@ -144,7 +160,8 @@ func (s *Service) read(ctx context.Context, fn func(*state, time.Time)) error {
 	if err != nil {
 		return fmt.Errorf("loading drive history: %w", err)
 	}
-	s.view.sync(stored)
-	fn(s.view, s.now())
+	now := s.now()
+	s.view.sync(stored, now)
+	fn(s.view, now)
 	return nil
 }

@@ -278,9 +278,7 @@ func TestSilenceIsUnknownAndCuresNothing(t *testing.T) {
 // writeOwnModel writes a model for the known drives that differs from the starter.
 func writeOwnModel(t *testing.T, path string) orf.Info {
 	t.Helper()
-	data, err := os.ReadFile("../../health/orf/testdata/v1.orf")
-	must(t, err)
-	set, err := orf.Read(bytes.NewReader(data))
+	set, err := orf.Read(bytes.NewReader(readFile(t, orfData+"v1.orf")))
 	must(t, err)
 	own, err := set[0].CopyFor(known)
 	must(t, err)

@@ -37,8 +37,8 @@ type Event struct{ Kind, Volume, Member, Message string }
 
 // Host is what the health service needs of the daemon. Calls may be concurrent.
 type Host interface {
-	// Settings returns the health block as last applied.
-	Settings() Settings
+	// Settings returns the health block as last applied, as DecodeSettings does.
+	Settings() (Settings, error)
 	// Leader reports whether this node leads the cluster. Only the leader calls
 	// Replace, CountSMARTWarning, Emit and Save.
 	Leader() bool

@@ -101,6 +101,8 @@ type IngestResult struct {
 // Fleet lists every drive that the fleet has or had.
 type Fleet struct {
 	Drives []Lifetime `json:"drives"`
+	// TooNew counts those left out, because a newer vlsd wrote their records.
+	TooNew int `json:"too_new,omitempty"`
 }
 
 // Lifetime is one drive that the fleet has or had.
