@@ -12,6 +12,7 @@ import (
 	"github.com/vlsd-storage/vlsd/internal/api"
 	"github.com/vlsd-storage/vlsd/internal/config"
 	"github.com/vlsd-storage/vlsd/internal/graph"
+	"github.com/vlsd-storage/vlsd/internal/healthsvc"
 	"github.com/vlsd-storage/vlsd/internal/healthsvc/healthapi"
 )
 
@@ -57,7 +58,7 @@ func (d *daemon) apply(ctx context.Context, req api.ApplyRequest, piecemeal bool
 	if err := refusals(steps); err != nil && !piecemeal {
 		return api.ApplyResult{}, err
 	}
-	result := api.ApplyResult{Changes: []api.Change{}, Warnings: d.warnings(steps)}
+	result := api.ApplyResult{Changes: []api.Change{}, Warnings: append(d.warnings(steps), healthsvc.Warnings(file.Health)...)}
 	var problems []error
 	for _, s := range steps {
 		if s.problem == nil && !req.DryRun {

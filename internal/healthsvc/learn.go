@@ -2,9 +2,7 @@ package healthsvc
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"slices"
@@ -94,23 +92,6 @@ func (l *learner) adopt(s *state) {
 		r := s.edit(id)
 		r.Track, r.Prediction = nil, nil
 	}
-}
-
-func readModels(path string) (set orf.Set, sha string, err error) {
-	if path == "" {
-		return nil, "", nil
-	}
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, "", err
-	}
-	defer f.Close()
-	// Of the file's own bytes, since another vlsd may encode the same models differently.
-	sum := sha256.New()
-	if set, err = orf.Read(io.TeeReader(f, sum)); err != nil {
-		return nil, "", fmt.Errorf("%s: %w", path, err)
-	}
-	return set, fmt.Sprintf("%x", sum.Sum(nil)), nil
 }
 
 func (l *learner) model(driveModel string) (*model, error) {
