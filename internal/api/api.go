@@ -59,7 +59,7 @@ type Service interface {
 	Grow(context.Context, GrowRequest) (GrowResult, error)
 	Fault(context.Context, FaultRequest) (FaultResult, error)
 
-	HealthIngest(context.Context, []healthapi.Reading) (healthapi.IngestResult, error)
+	HealthIngest(context.Context, healthapi.IngestRequest) (healthapi.IngestResult, error)
 	HealthFleet(context.Context) (healthapi.Fleet, error)
 
 	ClusterToken(context.Context, TokenRequest) (Token, error)

@@ -149,7 +149,7 @@ func (c *Client) Health(ctx context.Context) (healthapi.Report, error) {
 }
 
 // HealthIngest implements Service.
-func (c *Client) HealthIngest(ctx context.Context, req []healthapi.Reading) (healthapi.IngestResult, error) {
+func (c *Client) HealthIngest(ctx context.Context, req healthapi.IngestRequest) (healthapi.IngestResult, error) {
 	return call[healthapi.IngestResult](ctx, c, "health/ingest", req)
 }
 

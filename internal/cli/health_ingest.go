@@ -165,7 +165,7 @@ func (g *ingestion) flush() error {
 	if len(g.batch) == 0 {
 		return nil
 	}
-	result, err := g.client.HealthIngest(g.ctx, g.batch)
+	result, err := g.client.HealthIngest(g.ctx, healthapi.IngestRequest{Readings: g.batch})
 	g.batch, g.total.Accepted = g.batch[:0], g.total.Accepted+result.Accepted
 	for reason, n := range result.Skipped {
 		g.total.Skipped[reason] += n

@@ -181,7 +181,7 @@ func TestHealthIsFleetWide(t *testing.T) {
 	// The leader, the owner and the drive's node are all different.
 	reading := healthapi.Reading{Serial: "WORN", Model: "M", Status: "failing", Values: map[string]float64{"smart_9_raw": 2400}}
 	testenv.Eventually(t, "the reading to be accepted", func() bool {
-		result, err := n3.Client().HealthIngest(t.Context(), []healthapi.Reading{reading})
+		result, err := n3.Client().HealthIngest(t.Context(), healthapi.IngestRequest{Readings: []healthapi.Reading{reading}})
 		return err == nil && result.Accepted == 1
 	})
 	testenv.Eventually(t, "the drive to be retired", func() bool { return n1.Member("tank", "d2").State == api.MemberRetired })

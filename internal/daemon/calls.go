@@ -35,7 +35,7 @@ type calls struct {
 	members call[rpc.None, []healthapi.Member]
 	masked  call[maskedReport, rpc.None]
 	// On the leader:
-	ingest call[[]healthapi.Reading, healthapi.IngestResult]
+	ingest call[healthapi.IngestRequest, healthapi.IngestResult]
 	// On the node that holds a part:
 	openPart  call[partRequest, string]
 	closePart call[ticket, rpc.None]

@@ -89,7 +89,7 @@ func findArrays(n *graph.Node, byName map[string]*graph.Node) {
 func (h healthHost) Local(m healthapi.Member) bool { return m.Node == "" || m.Node == h.d.node.Name() }
 
 func (h healthHost) Submit(ctx context.Context, readings []healthapi.Reading) error {
-	_, err := h.d.HealthIngest(ctx, readings)
+	_, err := h.d.HealthIngest(ctx, healthapi.IngestRequest{Readings: readings})
 	return err
 }
 
@@ -138,15 +138,15 @@ func (d *daemon) HealthFleet(ctx context.Context) (healthapi.Fleet, error) {
 }
 
 // HealthIngest hands SMART readings to the leader, which alone learns and decides.
-func (d *daemon) HealthIngest(ctx context.Context, readings []healthapi.Reading) (healthapi.IngestResult, error) {
+func (d *daemon) HealthIngest(ctx context.Context, req healthapi.IngestRequest) (healthapi.IngestResult, error) {
 	for _, n := range d.node.Nodes() {
 		if n.Leader {
-			return d.calls.ingest(ctx, n.Name, readings)
+			return d.calls.ingest(ctx, n.Name, req)
 		}
 	}
 	return healthapi.IngestResult{}, d.errNoQuorum()
 }
 
-func (d *daemon) ingestHere(ctx context.Context, readings []healthapi.Reading) (healthapi.IngestResult, error) {
-	return d.health.Ingest(ctx, readings)
+func (d *daemon) ingestHere(ctx context.Context, req healthapi.IngestRequest) (healthapi.IngestResult, error) {
+	return d.health.Ingest(ctx, req.Readings)
 }

@@ -91,6 +91,11 @@ func SMARTReading(report smart.Report) Reading {
 // NoSuchSerial is the reason for skipping a reading of a drive that isn't ours.
 const NoSuchSerial = "no member in service has the serial number"
 
+// IngestRequest brings SMART readings.
+type IngestRequest struct {
+	Readings []Reading `json:"readings"`
+}
+
 // IngestResult says what became of a batch of readings.
 type IngestResult struct {
 	Accepted int `json:"accepted"`
