@@ -98,7 +98,18 @@ func (l *life) condition() (text string) {
 			text += fmt.Sprintf("; %s in slot %d is %s (%s)", m.Name, m.Slot, m.State, m.Reason)
 		}
 	}
-	return fmt.Sprintf("; the volume is %s%s", s.State, text)
+	return fmt.Sprintf("; the volume is %s%s%s", s.State, failures(s.Graph), text)
+}
+
+// failures says why each array that has failed did so.
+func failures(n *graph.Node) (text string) {
+	if n.Array != nil && n.Array.Reason != "" {
+		text = fmt.Sprintf("; %s: %s", n.Name, n.Array.Reason)
+	}
+	for _, c := range n.Children {
+		text += failures(c)
+	}
+	return text
 }
 
 func (l *life) shutDown() {
