@@ -155,6 +155,16 @@ func (a *Array) allocated(number int64) (format.Bits, error) {
 	return now, nil
 }
 
+// setLately returns the stripes of a page that the active epoch has allocated.
+func (m *allocMap) setLately(number int64) (set format.Bits) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if d := m.newer[number]; d != nil {
+		set = d.set
+	}
+	return set
+}
+
 // nextBit returns the first bit from i on that has the given value, or pageBits.
 func nextBit(b *format.Bits, i int64, value bool) int64 {
 	for ; i < pageBits; i = (i/64 + 1) * 64 {

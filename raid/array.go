@@ -39,6 +39,7 @@ type Array struct {
 	allocs    allocMap
 	slots     []overlay
 	vacancies vacancies
+	kept      keptHomes
 
 	queue commitQueue
 	logMu sync.Mutex

@@ -55,6 +55,7 @@ func (a *Array) recover() {
 	// are too full for that, trims get in under numbers that no old record has, unless
 	// another recovery could decide differently on a batch that this one undid.
 	a.log.broken.Store(true)
+	a.kept.setPunching(true) // before the crash, perhaps
 	switch err := a.drainLocked(); {
 	case errors.Is(err, errMapLost):
 		a.halt(err)

@@ -87,11 +87,13 @@ func TestTrimIsLetInWhenAnEpochHasHadItsMoves(t *testing.T) {
 		defer r.logMu.Unlock()
 		must(t, r.seal())
 	}
-	stripe := r.space.Load().stripeBytes
-	r.trim(size, stripe)
-	seal()
-	r.write(size, stripe) // through the log, to a home that is about to be punched
-	r.checkpointSealed()
+	// As on a copy-on-write file system, a logged block's home needs space.
+	s := r.space.Load()
+	r.write(size, s.stripeBytes)
+	for cell := range s.Cells {
+		slot, home := s.home(s.Slab, cell, 0)
+		must(t, r.view.Load().readers[slot].disk.Zero(ctx, home, s.Chunk, 0))
+	}
 	seal()
 	r.write(4*size, 2*size)
 	r.fault(0, fill)

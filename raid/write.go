@@ -53,6 +53,16 @@ func (a *Array) writeSpan(sp span, mayMove bool) error {
 	if err != nil {
 		return err
 	}
+	if states.freed&^states.allocated != 0 {
+		stripes := blockRange{sp.first, sp.first + sp.n}
+		if err := a.keepHomes(stripes); err != nil {
+			return err
+		}
+		defer a.kept.release(stripes)
+		if states, err = a.stripeStates(sp.first, sp.n); err != nil {
+			return err
+		}
+	}
 	fresh := sp.n - int64(states.allocated.Len())
 	for number := sp.first / pageBits; fresh > 0 && number <= (sp.first+sp.n-1)/pageBits; number++ {
 		if err := a.reservePage(number); err != nil {
