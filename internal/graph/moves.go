@@ -61,36 +61,45 @@ func (v *Volume) checkMoves(ctx context.Context, next *config.Volume) (err error
 // member. Even a trial opening would drop that member.
 func (v *Volume) checkMembersStay(ctx context.Context, next *config.Volume) error {
 	old := v.spec.Load()
-	found, blind := map[string]bool{}, false
-	for _, l := range next.Leaves() {
-		if array, top := next.Root.Find(l.Member); array != nil && !lists(old, l) {
-			s := v.survey(ctx, top, memberPlace(top, l.Host))
-			if blind = blind || s.Locked || s.Held && s.Label == nil; s.Label != nil {
-				found[s.Label.Member] = true
-			}
-		}
+	dropped := map[*config.Node]bool{}
+	for _, l := range unlisted(old, next) {
+		dropped[l.Node] = true
 	}
-	if blind {
-		return nil // the trial opening will tell
+	if len(dropped) == 0 {
+		return nil
 	}
-	for _, m := range v.Status().Members {
-		_, top := old.Root.Find(m.Name)
-		if top == nil || m.State != raid.MemberActive || found[m.ID] {
+	found := map[string]bool{}
+	for _, l := range unlisted(next, old) {
+		array, top := next.Root.Find(l.Member)
+		if array == nil {
 			continue
 		}
-		for _, l := range old.Leaves() {
-			if l.Node == top.Bottom() && !lists(next, l) {
-				return refusef("%s holds part of the volume at %s, and the file no longer lists that disk; use `replace` to swap a disk", m.Name, l.Node.Place())
-			}
+		switch s := v.survey(ctx, top, memberPlace(top, l.Host)); {
+		case s.Locked, s.Held && s.Label == nil:
+			return nil // it could be any member, and the trial opening will tell
+		case s.Label != nil:
+			found[s.Label.Member] = true
+		}
+	}
+	for _, m := range v.Status().Members {
+		if m.State != raid.MemberActive || found[m.ID] {
+			continue
+		}
+		if _, top := old.Root.Find(m.Name); top != nil && dropped[top.Bottom()] {
+			return refusef("%s holds part of the volume at %s, and the file no longer lists that disk; use `replace` to swap a disk", m.Name, top.Bottom().Place())
 		}
 	}
 	return nil
 }
 
-// lists reports whether a spec has a leaf in the same place. Memory has none, and is always listed.
-func lists(spec *config.Volume, l config.Leaf) bool {
-	return l.Node.Place() == "" || slices.ContainsFunc(spec.Leaves(), func(o config.Leaf) bool {
-		return o.Host == l.Host && o.Node.Place() == l.Node.Place()
+// unlisted returns the leaves of spec that are in no place of other's. Memory has no place, and is left out.
+func unlisted(spec, other *config.Volume) []config.Leaf {
+	listed := map[[2]string]bool{}
+	for _, l := range other.Leaves() {
+		listed[[2]string{l.Host, l.Node.Place()}] = true
+	}
+	return slices.DeleteFunc(spec.Leaves(), func(l config.Leaf) bool {
+		return l.Node.Place() == "" || listed[[2]string{l.Host, l.Node.Place()}]
 	})
 }
 
